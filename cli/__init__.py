@@ -1,0 +1,1 @@
+"""Click commands: each parses its arguments, calls the library and prints."""

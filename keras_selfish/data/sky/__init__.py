@@ -1,0 +1,1 @@
+"""FITS images, sky coordinates, cutouts and the simulated sky."""

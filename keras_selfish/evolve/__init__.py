@@ -1,0 +1,1 @@
+"""The evolver, its engines, the cube store and workers."""

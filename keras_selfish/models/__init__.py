@@ -1,0 +1,1 @@
+"""The default primary and evolution-to-label models."""

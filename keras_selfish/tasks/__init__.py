@@ -1,0 +1,1 @@
+"""All that differs between class labels and image-like labels."""

@@ -1,0 +1,1 @@
+"""Image-like labels: heat maps of transients, and masks."""
