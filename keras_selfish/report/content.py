@@ -1,0 +1,99 @@
+"""What a report shows. A task fills these; nothing here knows of run folders."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+MAX_CLASS_ENTRIES = 1000
+MAX_MAP_ENTRIES = 300
+_MIN_ENTRIES = 10
+_ENTRY_MEMORY = 512 * 2**20
+
+Unit = Literal["share", "count", "number"]  # a share lies in [0, 1] and is shown as a percentage
+
+
+def entry_limit(row_shape: tuple[int, ...], cube_shape: tuple[int, ...]) -> int:
+    """How many entries a task should supply, given the shapes of one input row and of its cube.
+
+    Each entry is evolved again and held in memory, so large rows get fewer: 1,000 for small images with class
+    histories (frames, classes), 300 for cubes (frames, H, W) up to 64 px, and about 30 at 256 px with 61 frames.
+    """
+    most = MAX_CLASS_ENTRIES if len(cube_shape) == 2 else MAX_MAP_ENTRIES
+    entry_bytes = 4 * (math.prod(row_shape) + math.prod(cube_shape))
+    return max(_MIN_ENTRIES, min(most, _ENTRY_MEMORY // entry_bytes))
+
+
+@dataclass(frozen=True)
+class Figure:
+    name: str
+    value: float | None  # None or NaN where it cannot be estimated; let `note` say why
+    interval: tuple[float, float] | None = None
+    note: str = ""
+    unit: Unit = "share"
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Series that share a unit. Each holds one value per super-epoch, from 1; None or NaN leaves a gap."""
+
+    series: Mapping[str, Sequence[float | None]]
+    kept: int  # the super-epoch whose labels the run keeps, from 1; 0 if it keeps none
+    unit: Unit = "share"
+
+
+@dataclass(frozen=True)
+class NoiseMatrix:
+    shares: np.ndarray  # (classes, classes): row i says which labels true class i was given, and sums to 1
+
+
+@dataclass(frozen=True)
+class PurityCurve:
+    """Purity and recall on held-out gold, going down the list by score."""
+
+    recall: np.ndarray  # (points,)
+    purity: np.ndarray  # (points,)
+    chosen: tuple[float, float] | None = None  # recall and purity at the threshold that sets `accepted`
+
+
+@dataclass(frozen=True)
+class ClassEntry:
+    id: str
+    x: np.ndarray  # (H, W, C) image or (D,) features, in any units
+    given: int | None  # index into `Report.classes`; None for an unlabelled row
+    proposed: int
+    confidence: float  # in the proposed label
+    history: np.ndarray  # (frames, classes) probabilities
+    accepted: bool = True  # false where the run kept the given label, as under a threshold
+
+
+@dataclass(frozen=True)
+class MapEntry:
+    """A point source if it has a position, else a whole mask. Several sources may share an id."""
+
+    id: str
+    x: np.ndarray  # (H, W, C) without padding; for a source, science and template less their sky, in units of noise
+    given: np.ndarray  # (H, W) or (H, W, C)
+    corrected: np.ndarray  # in the shape and units of `given`
+    position: tuple[float, float] | None  # x and y, in 0-based pixels
+    score: float
+    cube: np.ndarray  # (frames, H, W), in any units
+    accepted: bool = True
+    doubtful: bool = False  # a catalogued source that the run does not believe
+
+
+@dataclass(frozen=True)
+class Report:
+    key: str  # names the verdicts in the browser's storage: the same for one result, different for any other
+    headline: Sequence[str]  # sentences that say what changed, the main one first
+    trust: Sequence[Figure] = ()
+    baselines: Sequence[Figure] = ()  # shown as bars side by side, so include our own result, first
+    warnings: Sequence[str] = ()
+    progress: Sequence[Progress] = ()  # one chart each
+    diagnostic: NoiseMatrix | PurityCurve | None = None
+    classes: Sequence[str] = ()  # the names behind class entries and the noise matrix
+    candidates: int = 0  # how many there are in all; `entries` holds the first of them
+    entries: Sequence[ClassEntry] | Sequence[MapEntry] = ()  # best first; see `entry_limit`
+    support_steps: int = 0  # frames 1 to this of each cube belong to the support phase
