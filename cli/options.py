@@ -1,0 +1,59 @@
+"""Options that several commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def _together(*options: Decorator) -> Decorator:
+    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def _parse_overrides(_context: click.Context, _option: click.Parameter, assignments: tuple[str, ...]) -> dict[str, Any]:
+    from keras_selfish.config import parse_overrides
+
+    return parse_overrides(assignments)
+
+
+def _source_options(required: bool) -> Decorator:
+    return _together(
+        click.option("--data", required=required, metavar="SOURCE", help="A table, .npz, folder or tfds:NAME."),
+        click.option("--config", metavar="NAME|FILE", help="A recipe (default, paper, paper-gpu, demo) or TOML file."),
+        click.option(
+            "--set", "overrides", multiple=True, metavar="SECTION.KEY=VALUE", callback=_parse_overrides,
+            help="Change one setting. May be repeated.",
+        ),
+    )  # fmt: skip
+
+
+data_options = _source_options(required=True)
+
+run_option = click.option(
+    "--run", "folder", type=click.Path(file_okay=False, path_type=Path), default="runs/default", show_default=True,
+    help="The run folder.",
+)  # fmt: skip
+
+step_options = _together(
+    run_option,
+    _source_options(required=False),
+    click.option("--seed", type=int, help="Seeds all that is random.  [default: 0]"),
+    click.option(
+        "--model", type=click.Path(exists=True, dir_okay=False, path_type=Path), metavar="FILE.keras",
+        help="Your own primary model, untrained or trained.",
+    ),
+    click.option("--restart", is_flag=True, help="Discard what the run has computed, and start it again."),
+)  # fmt: skip
+
+worker_options = _together(
+    click.option("--workers", type=click.IntRange(0), default=0, help="Evolve on this many Ray actors."),
+    click.option("--ray-address", metavar="HOST:PORT", help="The Ray cluster to join.  [default: a local one]"),
+)
