@@ -1,0 +1,64 @@
+"""The engine for any model and optimizer: Keras's own layers and update code, one sample at a time."""
+
+from collections.abc import Sequence
+
+import keras
+import tensorflow as tf
+
+from keras_selfish.evolve.problem import Problem
+from keras_selfish.evolve.stepper import Stepper
+
+Tensors = list[tf.Tensor]
+
+
+class GeneralEngine:
+    block = 1
+    streams = 1  # there is one set of scratch variables
+
+    def __init__(self, problem: Problem, optimizer: keras.optimizers.Optimizer, steps: int) -> None:
+        self._problem, self._steps = problem, steps
+        self._stepper = Stepper(problem, optimizer)
+        self._trace(xla=_xla_is_faster(problem))
+
+    def pack(self, weights: Sequence[tf.Tensor]) -> Tensors:
+        return list(weights)
+
+    def constants(self, optimizer: keras.optimizers.Optimizer) -> Tensors:
+        slots = zip(self._stepper.slots_of(optimizer), self._stepper.twin.variables, strict=True)
+        return [tf.broadcast_to(value, slot.shape) for value, slot in slots]  # cold or warm, they share a trace
+
+    def encode(self, x: tf.Tensor) -> tf.Tensor:
+        return x
+
+    def infer(self, weights: Tensors, constants: Tensors, features: tf.Tensor) -> tf.Tensor:
+        return self._infer(weights, features)
+
+    def evolve(self, weights: Tensors, constants: Tensors, features: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
+        try:
+            return self._evolve(weights, constants, features, y)
+        except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError):
+            if not self._xla:
+                raise
+        self._trace(xla=False)  # only an attempt shows whether XLA knows every operation of a model
+        return self._evolve(weights, constants, features, y)
+
+    def _trace(self, xla: bool) -> None:
+        stepper = self._stepper
+        step = tf.function(stepper.step, jit_compile=xla)
+        infer = tf.function(lambda weights, x: self._problem.forward(weights, x)[0])
+
+        def evolve(weights: Tensors, slots: Tensors, x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
+            stepper.reset(weights, slots)
+            frames = tf.TensorArray(tf.float32, self._steps + 1)
+            for t in tf.range(self._steps):
+                tf.autograph.experimental.set_loop_options(parallel_iterations=1)
+                frames = frames.write(t, tf.cast(step(x, y), tf.float32))
+            return frames.write(self._steps, tf.cast(infer(stepper.current(), x), tf.float32)).stack()
+
+        self._xla, self._infer, self._evolve = xla, infer, tf.function(evolve)
+
+
+def _xla_is_faster(problem: Problem) -> bool:
+    """XLA fuses the optimizer's many small operations, but its convolution gradients are slow on a CPU."""
+    convolves = any(len(variable.shape) > 3 for variable in problem.model.weights)
+    return bool(tf.config.list_logical_devices("GPU")) or not convolves
