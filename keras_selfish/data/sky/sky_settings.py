@@ -1,0 +1,36 @@
+"""What a simulated sky holds. This module imports nothing heavy, so the CLI can show the defaults."""
+
+import math
+from dataclasses import dataclass
+
+from keras_selfish.errors import InputError
+
+
+@dataclass(frozen=True)
+class SkySettings:
+    """The defaults are the demo sky. An S/N is that of a matched filter on the science image."""
+
+    rows: int = 600  # pairs of cutouts
+    epochs: int = 3  # rows per object
+    size: int = 32  # pixels along a side
+    gold_share: float = 0.3  # of objects
+    missed_rate: float = 0.5  # share of the transients outside gold that the catalogue lacks, at every epoch
+    blank_share: float = 0.4  # chance that a cutout holds no transient
+    multiple_share: float = 0.2  # chance that an object has one or two more transients near it
+    min_snr: float = 4.0
+    max_snr: float = 40.0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        shares = dict.fromkeys(["gold_share", "missed_rate", "blank_share", "multiple_share"], (0, 1))
+        ranges = {"rows": (1, 10**7), "epochs": (1, 1000), "size": (16, 1024), "seed": (0, math.inf), **shares}
+        for name, (low, high) in ranges.items():
+            if not low <= getattr(self, name) <= high:
+                raise InputError(f"{name} must be from {low} to {high}; received {getattr(self, name)}")
+        if not 0 < self.min_snr <= self.max_snr <= 1e4:
+            raise InputError(f"expected 0 < min_snr <= max_snr <= 10000; received {self.min_snr} and {self.max_snr}")
+
+    @property
+    def fields(self) -> int:
+        """How many objects there are."""
+        return math.ceil(self.rows / self.epochs)

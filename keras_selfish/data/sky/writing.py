@@ -1,0 +1,49 @@
+"""Writing many small FITS images, quickly and under names that are safe anywhere."""
+
+import hashlib
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from keras_selfish import files
+
+CARD = 80
+BLOCK = 2880
+
+
+def cards(values: Mapping[str, str | float]) -> str:
+    """Header text for the library's own keywords and values. Users' text goes through `text_card`."""
+    shown = (f"'{value:8}'" if isinstance(value, str) else f"{value:20.14G}" for value in values.values())
+    return "".join(f"{key:8}= {value}".ljust(CARD) for key, value in zip(values, shown, strict=True))
+
+
+def text_card(key: str, text: str) -> str:
+    """Header text for any string. What a header cannot hold is written as a Python escape."""
+    from astropy.io.fits import Card
+
+    return Card(key, text.encode("unicode_escape").decode("ascii")).image
+
+
+def write_image(path: Path, pixels: np.ndarray, header: str = "") -> None:
+    """Write float32 pixels as a primary HDU, with further cards given as header text."""
+    layout = cards({"BITPIX": -32, "NAXIS": 2, "NAXIS1": pixels.shape[1], "NAXIS2": pixels.shape[0]})
+    head = f"{'SIMPLE':8}= {'T':>20}".ljust(CARD) + layout + header + "END"
+    data = pixels.astype(">f4").tobytes()
+    with files.atomic(path) as scratch:
+        scratch.write_bytes(head.encode("ascii") + b" " * (-len(head) % BLOCK) + data + bytes(-len(data) % BLOCK))
+
+
+def file_stems(ids: list[str]) -> list[str]:
+    """A file name for each id: the id itself where that is safe, else what is left of it and a digest."""
+    stems, taken = [], set()
+    for name in ids:
+        stem = re.sub(r"[^A-Za-z0-9_+.-]|^[.+-]", "_", name)[:80]
+        reserved = re.match(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", stem, re.IGNORECASE)  # Windows devices
+        # Windows and macOS take names that differ only in case for one file.
+        if stem != name or reserved or not stem or stem.lower() in taken:
+            stem = f"{stem.replace('.', '_')}~{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:16]}"
+        taken.add(stem.lower())
+        stems.append(stem)
+    return stems
