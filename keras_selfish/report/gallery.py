@@ -1,0 +1,128 @@
+"""The data behind the page's gallery, cut to a budget of bytes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jinja2.utils import htmlsafe_json_dumps
+
+from keras_selfish.data import cells
+from keras_selfish.report import pictures
+from keras_selfish.report.content import MAX_CLASS_ENTRIES, ClassEntry, MapEntry, Report
+
+HISTORY_FRAMES = 32
+HISTORY_CLASSES = 6
+CUBE_FRAMES = 16
+
+
+@dataclass(frozen=True)
+class Gallery:
+    kind: str  # classes, sources or masks
+    count: int
+    json: str  # safe inside a script element
+    left_out: list[str]
+
+
+def build_gallery(report: Report, room: int) -> Gallery:
+    """The first entries that fit in `room` bytes."""
+    kind = _kind(report)
+    data: dict[str, Any] = {
+        "key": report.key,
+        "kind": kind,
+        "supportSteps": int(report.support_steps),
+        "classes": [_text(name) for name in report.classes],
+        "entries": [],
+    }
+    room -= len(_json(data))
+    for entry in report.entries[:MAX_CLASS_ENTRIES]:
+        fields = _class_fields(entry) if isinstance(entry, ClassEntry) else _map_fields(entry)
+        room -= len(_json(fields)) + 1
+        if room < 0:
+            break
+        data["entries"].append(fields)
+    count = len(data["entries"])
+    return Gallery(kind, count, _json(data) if count else "", _left_out(report, count))
+
+
+def leading_classes(entry: ClassEntry) -> list[int]:
+    """The proposed and the given class, then those that rose highest."""
+    highest = np.argsort(-pictures.finite(entry.history).max(0), kind="stable")[:HISTORY_CLASSES]
+    leading = dict.fromkeys(int(index) for index in (entry.proposed, entry.given, *highest) if index is not None)
+    return list(leading)[:HISTORY_CLASSES]
+
+
+def _kind(report: Report) -> str:
+    first = report.entries[0] if report.entries else None
+    if not isinstance(first, MapEntry):
+        return "classes"
+    return "masks" if first.position is None else "sources"
+
+
+def _json(value: Any) -> str:
+    return htmlsafe_json_dumps(value, separators=(",", ":"), allow_nan=False)
+
+
+def _text(text: str) -> dict[str, str]:
+    """Users' text, to show and as the cell that the page saves."""
+    return {"text": str(text), "cell": cells.guard(str(text))}
+
+
+def _class_fields(entry: ClassEntry) -> dict[str, Any]:
+    steps = pictures.thin(len(entry.history), HISTORY_FRAMES)
+    history = np.clip(pictures.finite(entry.history[steps]), 0, 1).round(3)
+    name = "Features" if entry.x.ndim == 1 else "Image"
+    return {
+        "id": _text(entry.id),
+        "score": _score(entry.confidence),
+        "group": "accepted" if entry.accepted else "under",
+        "views": [{"name": name, "src": pictures.data_uri(pictures.input_picture(entry.x), photo=True)}],
+        "given": None if entry.given is None or entry.given < 0 else int(entry.given),
+        "proposed": int(entry.proposed),
+        "steps": steps.tolist(),
+        "history": [{"label": label, "values": history[:, label].tolist()} for label in leading_classes(entry)],
+    }
+
+
+def _map_fields(entry: MapEntry) -> dict[str, Any]:
+    drawn = pictures.map_pictures(entry, CUBE_FRAMES)
+    return {
+        "id": _text(entry.id),
+        "score": _score(entry.score),
+        "group": "doubtful" if entry.doubtful else "accepted" if entry.accepted else "under",
+        "views": [
+            {"name": name, "src": pictures.data_uri(view, photo=name == "Input")} for name, view in drawn.views.items()
+        ],
+        "position": None if entry.position is None else [round(float(value), 2) for value in entry.position],
+        "window": drawn.window,
+        "steps": drawn.steps.tolist(),
+        "cube": pictures.data_uri(np.concatenate(list(drawn.frames)), as_heat=True),
+        "limits": [f"{limit:.3g}" for limit in drawn.limits],
+    }
+
+
+def _score(value: float) -> float:
+    return round(float(pictures.finite(np.asarray(value))), 4)
+
+
+def _left_out(report: Report, count: int) -> list[str]:
+    notes = []
+    total = max(report.candidates, len(report.entries))
+    if count < total:
+        notes.append(f"This page holds the first {count:,} of {total:,} candidates; the run's files hold them all.")
+    for entry in report.entries[:count]:
+        frames, most = (
+            (len(entry.history), HISTORY_FRAMES) if isinstance(entry, ClassEntry) else (len(entry.cube), CUBE_FRAMES)
+        )
+        side = max(entry.x.shape[:2])
+        if frames > most:
+            notes.append(f"Each evolution shows {most} of its {frames} frames.")
+        if isinstance(entry, ClassEntry) and entry.history.shape[1] > HISTORY_CLASSES:
+            notes.append(f"Each evolution shows its {HISTORY_CLASSES} leading classes.")
+        if entry.x.ndim == 1:
+            notes.append(f"A feature vector is drawn as a square, up to {pictures.THUMBNAIL_SIDE**2:,} values.")
+        elif isinstance(entry, MapEntry) and entry.position is not None:
+            if side > pictures.WINDOW_SIDE:
+                notes.append(f"Cutouts are cropped to {pictures.WINDOW_SIDE} px around the position.")
+        elif side > (pictures.THUMBNAIL_SIDE if isinstance(entry, ClassEntry) else pictures.WINDOW_SIDE):
+            notes.append("Pictures are reduced in size.")
+    return list(dict.fromkeys(notes))

@@ -1,0 +1,135 @@
+"""Figures like the paper's, for the first entries of a report."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from keras_selfish import files
+from keras_selfish.report import pictures
+from keras_selfish.report.content import ClassEntry, MapEntry, Report
+from keras_selfish.report.gallery import leading_classes
+
+_EXAMPLES = 4
+_FRAMES_PER_ROW = 8
+_MOST_HEAT_ROWS = 12
+_MARKER = "#3ddc97"
+_STYLE = {"text.parse_math": False, "font.size": 9, "axes.titlesize": 9, "image.interpolation": "nearest"}
+
+
+def write_plots(report: Report, folder: Path) -> list[Path]:
+    rows = [entry for entry in report.entries[:_EXAMPLES] if isinstance(entry, ClassEntry)]
+    maps = [entry for entry in report.entries[:_EXAMPLES] if isinstance(entry, MapEntry)]
+    written = []
+    # The user's own style is set aside: it may ask for TeX, which would read ids as formulas.
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        figures = {
+            "histories.png": histories_figure(rows, report.classes, report.support_steps) if rows else None,
+            "labels.png": labels_figure(maps) if maps else None,
+            "cube.png": cube_figure(maps[0], report.support_steps) if maps else None,
+        }
+        for name, figure in figures.items():
+            if figure is None:
+                (folder / name).unlink(missing_ok=True)  # it would show an earlier result
+                continue
+            with files.atomic(folder / name) as scratch:
+                figure.savefig(scratch, dpi=120)
+            written.append(folder / name)
+    return written
+
+
+def histories_figure(entries: Sequence[ClassEntry], classes: Sequence[str], support_steps: int) -> Figure:
+    """Each row: the class probabilities through the evolution, the same as an image, and the input."""
+    figure, grid = _grid(len(entries), 3, (12, 2.4), width_ratios=[3.4, 2.4, 1.5], wspace=0.75, hspace=0.55)
+    for (lines, image, picture), entry in zip(grid, entries, strict=True):
+        history, leading = pictures.finite(entry.history), leading_classes(entry)
+        roles = {entry.proposed: " (proposed)", entry.given: " (given)"}
+        if entry.given == entry.proposed:
+            roles[entry.given] = " (given, kept)"
+        drawn = [lines.plot(history[:, label], ".-", lw=2 if label in roles else 0.8)[0] for label in leading]
+        names = [_short(classes[label], 14) + roles.get(label, "") for label in leading]
+        lines.legend(drawn, names, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=8)
+        lines.set(ylim=(-0.03, 1.03), xlabel="Step", ylabel="Probability", title=_short(entry.id, 50))
+        if support_steps:
+            lines.axvspan(0, support_steps, color="0.92", zorder=0)
+        shown = list(range(len(classes))) if len(classes) <= _MOST_HEAT_ROWS else sorted(leading)
+        image.imshow(history[:, shown].T, cmap="magma", vmin=0, vmax=1, aspect="auto")
+        image.set_yticks(range(len(shown)), [_short(classes[label], 10) for label in shown], fontsize=8)
+        image.set_xlabel("Step")
+        for axes in (lines, image):
+            axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        _show(picture, pictures.input_picture(entry.x), f"Confidence {entry.confidence:.1%}")
+    return figure
+
+
+def labels_figure(entries: Sequence[MapEntry]) -> Figure:
+    """Each row: template and science, or the input, then the given and the corrected label."""
+    drawn = [pictures.map_pictures(entry, 1) for entry in entries]
+    columns = len(drawn[0].views)
+    figure, grid = _grid(len(entries), columns, (2.4 * columns, 2.6), wspace=0.05, hspace=0.3)
+    for row, entry, shown in zip(grid, entries, drawn, strict=True):
+        for axes, (name, view) in zip(row, shown.views.items(), strict=True):
+            _show(axes, view, name)
+            _mark(axes, entry, shown.window)
+        row[0].text(0, -0.04, _caption(entry), transform=row[0].transAxes, va="top")
+    return figure
+
+
+def cube_figure(entry: MapEntry, support_steps: int) -> Figure:
+    """One cube unrolled, on one colour scale. With a support phase, that is the top row and the selfish one below."""
+    drawn = pictures.map_pictures(entry, len(entry.cube))
+    steps = np.arange(len(entry.cube))
+    if 0 < support_steps < steps[-1]:
+        phases = {"Support": steps[: support_steps + 1], "Selfish": steps[support_steps + 1 :]}
+    else:
+        phases = {"Selfish": steps}
+    columns = min(_FRAMES_PER_ROW, max(map(len, phases.values())))
+    figure, grid = _grid(len(phases), columns, (max(6, 1.5 * columns), 1.8), wspace=0.05, hspace=0.2)
+    for row, (phase, its_steps) in zip(grid, phases.items(), strict=True):
+        shown = its_steps[pictures.thin(len(its_steps), columns)]
+        for axes, step in zip(row, shown, strict=False):
+            _show(axes, pictures.heat(drawn.frames[step]), f"Step {step}")
+            _mark(axes, entry, drawn.window)
+        for axes in row[len(shown) :]:
+            axes.set_axis_off()
+        row[0].text(-0.06, 0.5, phase, transform=row[0].transAxes, rotation=90, ha="right", va="center")
+    low, high = drawn.limits
+    figure.supxlabel(f"{_caption(entry)}; model output from {low:.3g} (black) to {high:.3g} (yellow)", fontsize=9)
+    return figure
+
+
+def _grid(rows: int, columns: int, inches: tuple[float, float], **spacing: object) -> tuple[Figure, np.ndarray]:
+    """`inches` is the width of the figure and the height of a row. Fixed margins are far quicker than fitted ones."""
+    width, height = inches[0], inches[1] * rows + 0.4
+    margins = {"left": 0.6 / width, "right": 1 - 0.2 / width, "top": 1 - 0.35 / height, "bottom": 0.5 / height}
+    figure = Figure(figsize=(width, height))
+    return figure, figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins | spacing)
+
+
+def _show(axes: Axes, picture: np.ndarray, title: str) -> None:
+    axes.imshow(picture, cmap="gray", vmin=0, vmax=255)
+    axes.set_title(title, y=1)
+    axes.set_axis_off()
+
+
+def _mark(axes: Axes, entry: MapEntry, window: tuple[int, int, int, int]) -> None:
+    if entry.position is not None:
+        left, bottom, _, height = window
+        x, y = entry.position[0] - left, height - 1 - (entry.position[1] - bottom)
+        axes.plot(x, y, "o", markersize=26, markerfacecolor="none", color=_MARKER, scalex=False, scaley=False)
+
+
+def _caption(entry: MapEntry) -> str:
+    where = "" if entry.position is None else " at ({:.1f}, {:.1f})".format(*entry.position)
+    return f"{_short(entry.id, 40)}{where}, score {entry.score:.2f}{', doubtful' if entry.doubtful else ''}"
+
+
+def _short(text: str, most: int) -> str:
+    text = "".join(letter if letter.isprintable() else " " for letter in text[: most + 1])
+    return text if len(text) <= most else text[: most - 1] + "…"
