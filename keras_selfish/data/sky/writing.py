@@ -15,7 +15,7 @@ BLOCK = 2880
 
 def cards(values: Mapping[str, str | float]) -> str:
     """Header text for the library's own keywords and values. Users' text goes through `text_card`."""
-    shown = (f"'{value:8}'" if isinstance(value, str) else f"{value:20.14G}" for value in values.values())
+    shown = (f"'{value:8}'" if isinstance(value, str) else str(value).upper().rjust(20) for value in values.values())
     return "".join(f"{key:8}= {value}".ljust(CARD) for key, value in zip(values, shown, strict=True))
 
 
@@ -26,13 +26,17 @@ def text_card(key: str, text: str) -> str:
     return Card(key, text.encode("unicode_escape").decode("ascii")).image
 
 
+def primary_header(layout: Mapping[str, int], more: str = "") -> bytes:
+    text = f"{'SIMPLE':8}= {'T':>20}".ljust(CARD) + cards(layout) + more + "END"
+    return text.encode("ascii") + b" " * (-len(text) % BLOCK)
+
+
 def write_image(path: Path, pixels: np.ndarray, header: str = "") -> None:
     """Write float32 pixels as a primary HDU, with further cards given as header text."""
-    layout = cards({"BITPIX": -32, "NAXIS": 2, "NAXIS1": pixels.shape[1], "NAXIS2": pixels.shape[0]})
-    head = f"{'SIMPLE':8}= {'T':>20}".ljust(CARD) + layout + header + "END"
+    layout = {"BITPIX": -32, "NAXIS": 2, "NAXIS1": pixels.shape[1], "NAXIS2": pixels.shape[0]}
     data = pixels.astype(">f4").tobytes()
     with files.atomic(path) as scratch:
-        scratch.write_bytes(head.encode("ascii") + b" " * (-len(head) % BLOCK) + data + bytes(-len(data) % BLOCK))
+        scratch.write_bytes(primary_header(layout, header) + data + bytes(-len(data) % BLOCK))
 
 
 def file_stems(ids: list[str]) -> list[str]:
