@@ -13,13 +13,13 @@ from typing import Any
 
 import tomli_w
 
+from keras_selfish.data.limits import MAX_CONFIG_BYTES
 from keras_selfish.data.settings import DataSettings
 from keras_selfish.data.text import read_text
 from keras_selfish.errors import InputError
 from keras_selfish.settings import Config
 
 Values = dict[str, Any]  # flat: "section.key" -> value
-MAX_CONFIG_BYTES = 1 << 20
 _RECIPES = resources.files("keras_selfish.configs")
 _FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _EXPECTED = {bool: "true or false", int: "a whole number", float: "a finite number", str: "text"}
@@ -118,9 +118,7 @@ def _split_recipe(recipe: str | Path | None) -> tuple[str, Values]:
 
 
 def _read_file(path: Path) -> Values:
-    if path.stat().st_size > MAX_CONFIG_BYTES:
-        raise InputError(f"{path} is larger than 1 MB, the limit for a config.")
-    return _parse(read_text(path), str(path))
+    return _parse(read_text(path, limit=MAX_CONFIG_BYTES), str(path))
 
 
 def _parse(text: str, origin: str) -> Values:

@@ -1,7 +1,7 @@
 """Arrays that are read a few rows at a time, so that memory does not grow with the data."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -81,3 +81,17 @@ def write_rows(path: Path, shape: tuple[int, ...], dtype: Any, blocks: Iterable[
 def chunks(rows: np.ndarray, size: int) -> Iterator[np.ndarray]:
     """Consecutive pieces of `rows`, of at most `size` each."""
     return (rows[start : start + size] for start in range(0, len(rows), size))
+
+
+def join_rows(parts: Sequence[Rows]) -> Rows:
+    """`parts` end to end, as float32."""
+    starts = np.cumsum([0, *map(len, parts)])
+
+    def gather(rows: np.ndarray) -> np.ndarray:
+        values = np.empty((len(rows), *parts[0].shape[1:]), np.float32)
+        owners = np.searchsorted(starts, rows, side="right") - 1
+        for owner in np.unique(owners):
+            values[owners == owner] = parts[owner][rows[owners == owner] - starts[owner]]
+        return values
+
+    return ComputedRows((int(starts[-1]), *parts[0].shape[1:]), gather)

@@ -91,6 +91,8 @@ class Result:
 class Task(ABC):
     """Methods are in the order in which a super-epoch calls them."""
 
+    variants_per_row = 2  # about how many examples a gold row gives, for the forecast
+
     def __init__(self, data: Dataset, config: Config) -> None:
         self.data = data
         self.config = config
@@ -107,7 +109,9 @@ class Task(ABC):
     def primary_loss(self, targets: Any, outputs: Any) -> Any: ...
 
     @abstractmethod
-    def train_primary(self, trainer: Trainer, split: Split, previous: Outcome | None, rng: np.random.Generator) -> Notes:
+    def train_primary(
+        self, trainer: Trainer, split: Split, previous: Outcome | None, rng: np.random.Generator
+    ) -> Notes:
         """Give `trainer` its lessons. It holds the last super-epoch's weights, unless `train.restart` is set."""
 
     def primary_workload(self, split: Split) -> int:
@@ -140,6 +144,10 @@ class Task(ABC):
     @abstractmethod
     def e2l_lesson(self, examples: Examples, inputs: Rows, chosen: np.ndarray) -> Lesson:
         """Training on the `chosen` indices into `examples` and their `inputs`, and on no others."""
+
+    def e2l_workload(self, examples: int) -> float:
+        """The cost of training E2L once, in training samples of the primary, for the forecast of time."""
+        return self.config.e2l.epochs * examples
 
     def apply_e2l(self, e2l: Predict, inputs: np.ndarray) -> np.ndarray:
         """Outputs that can be averaged over members."""

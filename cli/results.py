@@ -1,0 +1,50 @@
+"""The commands that work on a run that has labels."""
+
+from collections import Counter
+from pathlib import Path
+
+import click
+
+from keras_selfish.cli.options import run_option
+from keras_selfish.cli.running import conclude, working_loop
+
+_EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+
+@click.command()
+@run_option
+def report(folder: Path) -> None:
+    """Draw the run: report.html and the plots."""
+    with working_loop(folder, create=False) as loop:
+        from keras_selfish.publish import publish
+
+        found = publish(loop, loop.finished())
+        conclude(found.sentences, found.paths)
+
+
+@click.command()
+@click.argument("file", type=_EXISTING_FILE)
+@run_option
+def review(file: Path, folder: Path) -> None:
+    """Turn the verdicts saved from report.html into gold rows."""
+    with working_loop(folder, create=False) as loop:
+        from keras_selfish.rounds import add_verdicts
+
+        verdicts, kept_in = add_verdicts(loop.run, file, loop.task.proposed_maps(loop.kept(loop.finished()).outcome))
+        if kept_in is None:
+            conclude([f"{file} holds no verdict that the run lacks. Nothing was written."], [])
+            return
+        counts = ", ".join(f"{count:,} {action}" for action, count in Counter(v.action for v in verdicts).items())
+        conclude([f"Read the verdicts: {counts}. The next `keras-selfish relabel` trains on them."], [kept_in])
+
+
+@click.command()
+@click.option("--truth", type=_EXISTING_FILE, required=True, help="The right labels, by id.")
+@run_option
+def evaluate(truth: Path, folder: Path) -> None:
+    """Score the run against known truth."""
+    with working_loop(folder, create=False) as loop:
+        from keras_selfish import publish
+
+        found = publish.evaluate(loop, truth)
+        conclude(found.sentences, found.paths)
