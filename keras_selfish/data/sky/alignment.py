@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 WCS_TOLERANCE = 1.0  # pixels
 STAR_TOLERANCE = 2.0  # pixels; seeing moves the peak of a blend
 _STARS = 12
+_FAINT, _BRIGHT = 1.5, 25.0  # heights in a sharpened image, whose noise is about 0.15
 _TURNS = {
     "shifted": [[1, 0], [0, 1]],
     "flipped left to right": [[-1, 0], [0, 1]],
@@ -36,6 +37,7 @@ class Mismatch:
     shift: tuple[int, int]
     stars: int  # how many agree then
     share: float  # of those that could
+    bright: bool = False  # whether each image has a bright star
 
     def __str__(self) -> str:
         shifted = f"shifted by ({-self.shift[0]}, {-self.shift[1]}) pixels"
@@ -49,9 +51,9 @@ class Mismatch:
 
     @property
     def likely(self) -> bool:
-        """One star proves nothing: it may have faded while a transient rose elsewhere."""
-        free_shift = self.turn != "shifted" and np.hypot(*self.shift) > STAR_TOLERANCE
-        return self.stars >= 2 + free_shift and self.share >= 0.6
+        """One faint star says nothing: it may be below the science image's depth, beside a transient."""
+        turned_and_shifted = self.turn != "shifted" and np.hypot(*self.shift) > STAR_TOLERANCE
+        return self.stars >= 2 + turned_and_shifted - self.bright and self.share >= 0.6
 
 
 def wcs_offset(science: "WCS", template: "WCS", shape: tuple[int, ...]) -> tuple[float, bool]:
@@ -68,14 +70,14 @@ def wcs_offset(science: "WCS", template: "WCS", shape: tuple[int, ...]) -> tuple
 
 def compare_stars(science: np.ndarray, template: np.ndarray) -> Mismatch | bool:
     """For normalised images: True if their stars agree, False if there are none to compare, else the best fit."""
-    fixed, moving = _stars(science), _stars(template)
+    (fixed, fixed_peak), (moving, moving_peak) = _stars(science), _stars(template)
     possible = min(len(fixed), len(moving))
     if not possible:
         return False
     in_place = np.count_nonzero(np.linalg.norm(fixed[:, None] - moving, axis=2) <= STAR_TOLERANCE)
-    if 3 * in_place >= possible:
+    if in_place >= 0.6 * possible:
         return True
-    fits = []
+    fits, bright = [], min(fixed_peak, moving_peak) > _BRIGHT
     for turn, matrix in _TURNS.items():
         shifts = (fixed[:, None] - moving @ np.array(matrix)).reshape(-1, 2)
         agree = np.linalg.norm(shifts[:, None] - shifts, axis=2) <= 1.2
@@ -83,13 +85,15 @@ def compare_stars(science: np.ndarray, template: np.ndarray) -> Mismatch | bool:
         best = np.lexsort([np.linalg.norm(shifts, axis=1), -votes])[0]
         shift = np.rint(shifts[agree[best]].mean(axis=0)).astype(int)
         stars = min(int(votes[best]), possible)
-        fits.append(Mismatch(turn, (int(shift[0]), int(shift[1])), stars, stars / possible))
+        fits.append(Mismatch(turn, (int(shift[0]), int(shift[1])), stars, stars / possible, bright))
     # Among equals, take the simplest account: a pure flip, then a pure shift.
-    return max(fits, key=lambda fit: (fit.stars, np.hypot(*fit.shift) <= 1, fit.turn == "shifted"))
+    fit = max(fits, key=lambda fit: (fit.stars, np.hypot(*fit.shift) <= 1, fit.turn == "shifted"))
+    # A flip leaves the star in the middle of a stamp in place. Any other fit must do far better than no move.
+    return fit if fit.stars >= (2 if np.hypot(*fit.shift) <= 1 else 3) * in_place else True
 
 
 def shared_mismatch(mismatches: dict[int, Mismatch], aligned: int) -> tuple[Mismatch, list[int]] | None:
-    """A mismatch that too many pairs share for chance, and their rows. Small cutouts prove little one by one."""
+    """A mismatch that many pairs share, and their rows. Small cutouts prove little one by one."""
     if not mismatches:
         return None
     (turn, shift), _ = Counter((fit.turn, fit.shift) for fit in mismatches.values()).most_common(1)[0]
@@ -101,11 +105,15 @@ def shared_mismatch(mismatches: dict[int, Mismatch], aligned: int) -> tuple[Mism
     return Mismatch(turn, shift, len(rows), 1.0), rows
 
 
-def _stars(image: np.ndarray) -> np.ndarray:
-    """The brightest peaks, measured from the middle of the image."""
+def sharpen(image: np.ndarray) -> np.ndarray:
+    """A normalised image with its noise smoothed and its smooth light removed, so that stars stand out."""
     image = np.nan_to_num(image)
-    sharp = ndimage.gaussian_filter(image, 1.3) - ndimage.uniform_filter(image, 9)
-    positions, heights = find_peaks(sharp, floor=1.5, radius=3)
+    return ndimage.gaussian_filter(image, 1.3) - ndimage.uniform_filter(image, 9)
+
+
+def _stars(image: np.ndarray) -> tuple[np.ndarray, float]:
+    """The brightest peaks, measured from the middle of the image, and the height of the first."""
+    positions, heights = find_peaks(sharpen(image), floor=_FAINT, radius=3)
     middle = (np.array(image.shape[::-1]) - 1) / 2
     inside = (np.abs(positions - middle) < middle - 1).all(axis=1)  # light from beyond the edge also peaks there
-    return (positions - middle)[inside][:_STARS]
+    return (positions - middle)[inside][:_STARS], float(heights[inside].max(initial=0))

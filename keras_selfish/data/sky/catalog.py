@@ -2,23 +2,20 @@
 
 import tempfile
 from collections import defaultdict
-from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
 from keras_selfish import console
-from keras_selfish.data import limits
 from keras_selfish.data.dataset import Dataset, SourceLabels
-from keras_selfish.data.problems import Problems, quoted, some
-from keras_selfish.data.rows import FileRows, write_rows
+from keras_selfish.data.problems import Problems, quoted
 from keras_selfish.data.settings import DataSettings
-from keras_selfish.data.sky import alignment, pairs, world
-from keras_selfish.data.sky.alignment import Mismatch
+from keras_selfish.data.sky import pairs, world
 from keras_selfish.data.sky.fits import split_spec
 from keras_selfish.data.sky.pairs import Pair
 from keras_selfish.data.sky.positions import has_positions, read_positions
+from keras_selfish.data.sky.spool import Spool
+from keras_selfish.data.sky.survey import Survey, warn_if_centred
 from keras_selfish.data.tables import Table
 from keras_selfish.errors import InputError
 
@@ -49,9 +46,9 @@ def load_catalog(table: Table, settings: DataSettings, folder: Path, problems: P
     pixels, sky = read_positions(table, settings.pixel_origin, problems)
 
     folder.mkdir(parents=True, exist_ok=True)
-    survey, sources = _Survey(table), []
+    survey, sources = Survey(table), []
     with tempfile.TemporaryFile(dir=folder) as file, console.progress("Reading", len(first), "pairs") as bar:
-        spool = _Spool(file, folder, len(first))
+        spool = Spool(file, folder, len(first))
         for lines in lines_of.values():
             _check_repeats(table, lines, gold, problems)
             if pair := _read_pair(table, lines[0], problems):
@@ -69,7 +66,7 @@ def load_catalog(table: Table, settings: DataSettings, folder: Path, problems: P
     ids, objects = np.array(list(lines_of)), np.array(table.get("object"))[first]
     rows = np.repeat(np.arange(len(ids)), [len(found) for found in sources])
     labels = SourceLabels(rows, np.concatenate(sources), spool.sizes, wcs, objects, valid)
-    _warn_if_centred(labels)
+    warn_if_centred(labels)
     keys = [f"object {name}" if name else f"row {row}" for row, name in enumerate(objects)]
     return Dataset(ids, x, labels, gold[first], np.unique(keys, return_inverse=True)[1])
 
@@ -130,90 +127,3 @@ def _check_inside(position: np.ndarray, shape: tuple[int, ...], from_sky: bool) 
     hint = "; if pixels count from 1, use --set data.pixel_origin=1" * bool(world.inside(position - 1, shape))
     hint = ", by its RA and Dec" if from_sky else hint
     raise InputError(f"the source is off the image of {pairs.size_text(shape)} pixels, {place}{hint}")
-
-
-def _warn_if_centred(labels: SourceLabels) -> None:
-    if len(labels.rows) < 5:
-        return
-    for places in (labels.positions, labels.positions - labels.sizes[labels.rows, ::-1] / 2):
-        if np.mean(np.linalg.norm(places - np.median(places, axis=0), axis=1) <= 1.5) >= 0.8:
-            x, y = np.median(labels.positions, axis=0)
-            console.warn(
-                f"All or most sources sit at one pixel, ({x:.0f}, {y:.0f}), as in alert stamps. The model may learn "
-                "that position instead of what a source looks like; crop the cutouts at random offsets."
-            )
-            return
-
-
-class _Survey:
-    """What shows only across many pairs, or is said once for all of them."""
-
-    def __init__(self, table: Table) -> None:
-        self.table = table
-        self.aligned = 0
-        self.mismatches: dict[int, Mismatch] = {}
-        self.oddities: dict[str, list[str]] = defaultdict(list)
-
-    def note(self, pair: Pair, line: int) -> None:
-        if isinstance(pair.stars, Mismatch):
-            self.mismatches[line] = pair.stars
-        self.aligned += pair.stars is True
-        name = self.table["id"][line]
-        if np.isnan(pair.pixels).all():
-            self.oddities["no pixel that is unmasked in both images"].append(name)
-        elif not np.nan_to_num(pair.pixels[..., 0]).any():
-            self.oddities["a constant science image"].append(name)
-        if pair.broken_wcs:
-            self.oddities["a WCS that cannot be used, so they get no RA and Dec"].append(name)
-
-    def conclude(self, problems: Problems) -> None:
-        for oddity, names in self.oddities.items():
-            console.warn(f"{self.table.path}: these cutouts have {oddity}: {some(names)}")
-        if shared := alignment.shared_mismatch(self.mismatches, self.aligned):
-            mismatch, lines = shared
-            for line in lines:
-                problems.add(f"{self.table.where(line)}: the template is {mismatch}, as in {len(lines):,} pairs")
-            return
-        likely = [line for line, mismatch in self.mismatches.items() if mismatch.likely]
-        for line in likely[:5]:
-            console.warn(f"{self.table.where(line)}: the template may be {self.mismatches[line]}; look at this pair")
-        if len(likely) > 5:
-            console.warn(f"{len(likely) - 5:,} more pairs may be misaligned or flipped")
-
-
-class _Spool:
-    """Holds the pairs on disk until the size of the largest, to which all are padded, is known."""
-
-    def __init__(self, file: IO[bytes], folder: Path, count: int) -> None:
-        self.file, self.folder, self.added = file, folder, 0
-        self.sizes = np.zeros((count, 2), np.int64)
-        self.text_lengths = np.zeros(count, np.int64)
-        self.shape = (0, 0)
-
-    def add(self, pair: Pair) -> None:
-        height, width = pair.pixels.shape[:2]
-        if height > self.shape[0] or width > self.shape[1]:
-            self.shape = (max(height, self.shape[0]), max(width, self.shape[1]))
-            padded, spooled = len(self.sizes) * self.shape[0] * self.shape[1] * 9, pair.pixels.nbytes
-            limits.check_disk(self.folder, padded + spooled * (1 if self.added else len(self.sizes)))
-        self.sizes[self.added], self.text_lengths[self.added] = (height, width), len(pair.wcs_text)
-        self.file.write(pair.pixels.tobytes() + pair.wcs_text.encode("ascii"))
-        self.added += 1
-
-    def finish(self) -> tuple[FileRows, FileRows, FileRows]:
-        """The images, the valid pixels and the WCS texts."""
-        shape, text = (self.added, *self.shape), f"U{max(self.text_lengths.max(), 1)}"
-        images = (np.where(np.isnan(pixels), 0, pixels) for pixels, _ in self._read())
-        valid = (~np.isnan(pixels[..., 0]) for pixels, _ in self._read())
-        return (
-            write_rows(self.folder / "x.npy", (*shape, 2), np.float32, images),
-            write_rows(self.folder / "valid.npy", shape, bool, valid),
-            write_rows(self.folder / "wcs.npy", shape[:1], text, (np.array([wcs]) for _, wcs in self._read())),
-        )
-
-    def _read(self) -> Iterator[tuple[np.ndarray, str]]:
-        self.file.seek(0)
-        for (height, width), length in zip(self.sizes, self.text_lengths, strict=True):
-            pixels = np.full((*self.shape, 2), np.nan, np.float32)
-            pixels[:height, :width] = np.frombuffer(self.file.read(height * width * 8), "f4").reshape(height, width, 2)
-            yield pixels, self.file.read(length).decode("ascii")

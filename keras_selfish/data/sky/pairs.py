@@ -21,6 +21,7 @@ class Pair:
     pixels: np.ndarray  # (H, W, 2) science and template, both NaN where either is masked
     wcs_text: str  # empty unless it is usable
     broken_wcs: bool
+    wcs_agrees: bool  # both images have a WCS, and it is the same
     stars: Mismatch | bool  # see `alignment.compare_stars`
 
 
@@ -50,7 +51,8 @@ def make_pair(science: Image, template: Image) -> Pair:
     if isinstance(stars, Mismatch) and stars.certain:
         raise InputError(f"the template is {stars}, as {stars.stars} stars show")
     text = next((image.wcs_text for image in (science, template) if image.wcs), "")
-    return Pair(pixels, text, not text and bool(science.wcs_text or template.wcs_text), stars)
+    broken = not text and bool(science.wcs_text or template.wcs_text)
+    return Pair(pixels, text, broken, bool(science.wcs and template.wcs), stars)
 
 
 def target_positions(spec: Path, shape: tuple[int, ...]) -> np.ndarray:
