@@ -7,11 +7,12 @@ import numpy as np
 
 from keras_selfish.data.labels import MULTI_LABEL
 from keras_selfish.data.problems import Problems, quoted
+from keras_selfish.data.sky.positions import PIXEL_COLUMNS, SKY_COLUMNS
 from keras_selfish.data.splits import spread_groups
 from keras_selfish.data.tables import Table
 
 _PATHS = ("file", "science", "template", "target")
-_ANSWERS = ("label", "x", "y", "ra", "dec", "x_image", "y_image", "alpha_j2000", "delta_j2000", "target")
+_ANSWERS = ("label", "target", *(name for pair in PIXEL_COLUMNS + SKY_COLUMNS for name in pair))
 
 
 def draw_gold(count: int, groups: np.ndarray, strata: np.ndarray, rng: np.random.Generator) -> np.ndarray:

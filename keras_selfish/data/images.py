@@ -48,8 +48,7 @@ def is_image_name(name: str) -> bool:
 
 def file_on_disk(path: Path) -> Path:
     """Without the `[HDU]` that may follow the name of a FITS file."""
-    found = _FITS.search(path.name)
-    return path.with_name(path.name.removesuffix(found[3])) if found and found[3] else path
+    return path.with_name(path.name.rpartition("[")[0]) if path.name[-1:] == "]" and _FITS.search(path.name) else path
 
 
 def store_images(table: Table, side: int, path: Path, problems: Problems) -> FileRows:

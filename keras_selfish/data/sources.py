@@ -60,6 +60,15 @@ def list_source(source: str, settings: DataSettings, problems: Problems) -> List
     return listing
 
 
+def first_rows(table: Table, count: int) -> np.ndarray:
+    """A mask of the gold rows and the first `count` other ids; of all rows if `count` is 0."""
+    if not count:
+        return np.ones(len(table), bool)
+    rows = list(zip(table["id"], table["gold"], strict=True))
+    first = set(list(dict.fromkeys(id_ for id_, gold in rows if gold == "0"))[:count])
+    return np.array([gold == "1" or id_ in first for id_, gold in rows])
+
+
 def existing(source: str) -> Path:
     path = Path(os.path.expanduser(source))  # noqa: PTH111 (Path.expanduser raises for an unknown user)
     if not source or not os.path.exists(path):  # noqa: PTH110 (Path.exists raises for a name that is too long)
@@ -87,10 +96,18 @@ def idx_files(path: Path) -> tuple[Path, Path] | None:
     raise InputError(f"{folder} has {chosen[0][0]}, but {prefix}labels{mark}idx1-ubyte is missing")
 
 
+def _mapping(settings: DataSettings) -> dict[str, str]:
+    """SExtractor's pixels count from 1, so they are kept apart from the x and y of a gold table."""
+    return {
+        f"{ours}_image"
+        if column_name(theirs) in (f"{ours}_image", f"{ours}win_image") and ours in "xy"
+        else ours: theirs
+        for ours, theirs in settings.columns.items()
+    }
+
+
 def _read(path: Path, settings: DataSettings) -> Table:
-    # SExtractor's columns keep their names, which say that they count from 1.
-    columns = {ours: theirs for ours, theirs in settings.columns.items() if column_name(theirs) != f"{ours}_image"}
-    table = read_table(path, columns, settings.encoding)
+    table = read_table(path, _mapping(settings), settings.encoding)
     if table.padded_labels:
         console.warn(f"{path}: labels that differ only in spacing around them are merged: {some(table.padded_labels)}")
     return table
@@ -98,8 +115,8 @@ def _read(path: Path, settings: DataSettings) -> Table:
 
 def _list_table(path: Path, settings: DataSettings, problems: Problems) -> Table:
     table = _read(path, settings)
-    for ours, theirs in settings.columns.items():
-        absent = column_name(table.headers.get(ours, "")) != column_name(theirs) and column_name(theirs) not in table
+    for ours, theirs in _mapping(settings).items():
+        absent = column_name(table.headers.get(ours, "")) != column_name(theirs)
         if absent and not (ours == "gold" and settings.gold_table):
             raise InputError(
                 f"data.columns.{ours} is {theirs!r}, but the header of {path} is {some(table.headers.values(), 12)}"

@@ -1,0 +1,22 @@
+"""The `check` command."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import click
+
+from keras_selfish.cli.options import data_options
+
+
+@click.command()
+@data_options
+def check(data: str, config: str | None, overrides: dict[str, Any]) -> None:
+    """List every problem in a data set, without training."""
+    from keras_selfish.config import data_settings
+    from keras_selfish.data.load import load
+    from keras_selfish.data.summary import summary
+
+    with tempfile.TemporaryDirectory(prefix="keras-selfish-") as scratch:
+        dataset = load(data, data_settings(config, overrides), Path(scratch), need_gold=True)
+        click.echo(f"{data} is ready to use.\n{summary(dataset)}")
