@@ -50,9 +50,7 @@ def formatted(value: float | None, unit: Unit) -> str:
 
 
 def progress_chart(progress: Progress) -> Chart | None:
-    series = {
-        name: np.array(values, np.float64) for name, values in list(progress.series.items())[:_MOST_SERIES]
-    }  # None becomes NaN
+    series = {name: np.array(values, float) for name, values in list(progress.series.items())[:_MOST_SERIES]}
     known = np.concatenate([np.empty(0), *(values[np.isfinite(values)] for values in series.values())])
     if not len(known):
         return None
@@ -74,7 +72,7 @@ def progress_chart(progress: Progress) -> Chart | None:
         lines={name: _stretches([across(i) for i in shown], up(values[shown])) for name, values in series.items()},
         mark=(across(progress.kept - 1), "kept") if 1 <= progress.kept <= count else None,
         table=[["Super-epoch", *series]]
-        + [[str(i + 1), *(formatted(values[i], progress.unit) for values in series.values())] for i in shown],
+        + [[str(i + 1), *(formatted(values.item(i), progress.unit) for values in series.values())] for i in shown],
     )
 
 

@@ -54,13 +54,13 @@ function tile(entry) {
   const views = { classes: entry.views, sources: entry.views.slice(0, 2), masks: [entry.views[0], entry.views[2]] };
   const pictures = views[data.kind].map(({ src }) => picture(entry, src, { marks: marksOf(entry) }));
   const title = data.kind === "classes" ? `${className(entry.given)} → ${className(entry.proposed)}` : entry.id.text;
-  const flag = { accepted: "", under: " · under", doubtful: " · doubtful" }[entry.group];
+  const flag = { accepted: "", under: data.kind === "sources" ? "low · " : "kept · ", doubtful: "doubtful · " }[entry.group];
   const button = html(
     "button",
     { "aria-current": entry === current, tabindex: entry === current ? 0 : -1, title },
     html("span", { class: "pictures" }, ...pictures),
     html("span", {}, title),
-    html("span", { class: "muted" }, verdictText(entry) || `#${entry.rank} · ${scoreText(entry)}${flag}`),
+    html("span", { class: "muted" }, verdictText(entry) || `${flag || `#${entry.rank} · `}${scoreText(entry)}`),
   );
   button.dataset.verdict = verdicts.get(entry)?.action ?? "";
   button.onclick = () => {
@@ -89,7 +89,8 @@ function drawViews() {
   const index = Number(byId("frame").value);
   const step = current.steps[index];
   const phase = step === 0 ? "before any step" : step <= data.supportSteps ? "support phase" : "selfish phase";
-  byId("step").textContent = `Step ${step} of ${current.steps.at(-1)}, ${phase}`;
+  const scale = current.limits ? `. Black is ${current.limits[0]}, yellow ${current.limits[1]}.` : "";
+  byId("step").textContent = `Step ${step} of ${current.steps.at(-1)}, ${phase}${scale}`;
   byId("frame").setAttribute("aria-valuetext", byId("step").textContent);
   byId("views").replaceChildren(...entryViews(current, index, marksOf(current), data));
 }
@@ -193,7 +194,7 @@ function slide(by) {
 }
 
 const BUTTONS = {
-  accept: () => judge({ action: "accept" }),
+  accept: () => (moved ? finishCorrection() : judge({ action: "accept" })),
   reject: () => judge({ action: "reject" }),
   correct: beginCorrection,
   clear: () => judge(null),

@@ -70,7 +70,7 @@ def _text(text: str) -> dict[str, str]:
 def _class_fields(entry: ClassEntry) -> dict[str, Any]:
     steps = pictures.thin(len(entry.history), HISTORY_FRAMES)
     history = np.clip(pictures.finite(entry.history[steps]), 0, 1).round(3)
-    name = "Features" if entry.x.ndim == 1 else "Image"
+    name = "Image" if pictures.is_image(entry.x) else "Features"
     return {
         "id": _text(entry.id),
         "score": _score(entry.confidence),
@@ -113,12 +113,12 @@ def _left_out(report: Report, count: int) -> list[str]:
         frames, most = (
             (len(entry.history), HISTORY_FRAMES) if isinstance(entry, ClassEntry) else (len(entry.cube), CUBE_FRAMES)
         )
-        side = max(entry.x.shape[:2])
+        side = max(entry.x.shape[:2], default=1)
         if frames > most:
             notes.append(f"Each evolution shows {most} of its {frames} frames.")
         if isinstance(entry, ClassEntry) and entry.history.shape[1] > HISTORY_CLASSES:
             notes.append(f"Each evolution shows its {HISTORY_CLASSES} leading classes.")
-        if entry.x.ndim == 1:
+        if not pictures.is_image(entry.x):
             notes.append(f"A feature vector is drawn as a square, up to {pictures.THUMBNAIL_SIDE**2:,} values.")
         elif isinstance(entry, MapEntry) and entry.position is not None:
             if side > pictures.WINDOW_SIDE:

@@ -44,11 +44,15 @@ def heat(picture: np.ndarray) -> np.ndarray:
     return _HEAT[picture]
 
 
+def is_image(x: np.ndarray) -> bool:
+    return x.ndim in (2, 3)
+
+
 def input_picture(x: np.ndarray) -> np.ndarray:
     """An image over its own range, or a feature vector folded into a square."""
     x = finite(x)
-    if x.ndim == 1:
-        x = x[: THUMBNAIL_SIDE**2]
+    if not is_image(x):
+        x = x.ravel()[: THUMBNAIL_SIDE**2]
         side = math.ceil(math.sqrt(len(x)))
         return heat(np.pad(levels(x, x.min(), x.max()), (0, -len(x) % side)).reshape(-1, side))
     x = np.atleast_3d(x)

@@ -46,8 +46,9 @@ def write_plots(report: Report, folder: Path) -> list[Path]:
 
 def histories_figure(entries: Sequence[ClassEntry], classes: Sequence[str], support_steps: int) -> Figure:
     """Each row: the class probabilities through the evolution, the same as an image, and the input."""
-    figure, grid = _grid(len(entries), 3, (12, 2.4), width_ratios=[3.4, 2.4, 1.5], wspace=0.75, hspace=0.55)
-    for (lines, image, picture), entry in zip(grid, entries, strict=True):
+    figure, grid = _grid(len(entries), 4, (12, 2.3), width_ratios=[3.6, 2.6, 2.6, 1.7], wspace=0.08, hspace=0.5)
+    for (lines, gap, image, picture), entry in zip(grid, entries, strict=True):
+        gap.remove()  # room for the legend and the class names
         history, leading = pictures.finite(entry.history), leading_classes(entry)
         roles = {entry.proposed: " (proposed)", entry.given: " (given)"}
         if entry.given == entry.proposed:

@@ -72,5 +72,5 @@ function entryViews(entry, index, marks, data) {
   const views = entry.views.map(({ name, src }) => figure(picture(entry, src, { name, marks }), name));
   if (entry.history) return [...views, ...historyChart(entry, index, data)];
   const frame = picture(entry, entry.cube, { name: "Evolution", marks, frames: entry.steps.length, index });
-  return [...views, figure(frame, `Evolution (${entry.limits.join(" to ")})`)];
+  return [...views, figure(frame, "Evolution")];
 }

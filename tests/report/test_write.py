@@ -1,0 +1,143 @@
+import dataclasses
+import json
+import re
+
+import matplotlib
+import numpy as np
+import pytest
+from PIL import Image
+from report.samples import class_entry, mask_entry, source_entry
+
+from keras_selfish.report import charts, pictures, plots
+from keras_selfish.report.content import Figure, NoiseMatrix, Progress, PurityCurve, Report, entry_limit
+from keras_selfish.report.page import render_page
+from keras_selfish.report.write import write_report
+
+CLASSES = ["cat", "dog", "fox"]
+
+
+def entries_of(page):
+    return json.loads(re.search(r'id="data">(.*?)</script>', page)[1])["entries"]
+
+
+def test_each_kind_gets_its_plots_and_loses_those_of_an_earlier_result(tmp_path):
+    for entries, names in [
+        ([class_entry("a", 0, 1), class_entry("b", None, 1, shape=(7,))], ["histories.png"]),
+        ([source_entry("a", (3, 4))], ["labels.png", "cube.png"]),
+        ([mask_entry("a", inputs=5, outputs=2, frames=1)], ["labels.png", "cube.png"]),
+        ([], []),
+    ]:
+        page, *figures = write_report(Report("key", ["Done."], classes=CLASSES, entries=entries), tmp_path)
+        assert page == tmp_path / "report.html"
+        assert figures == [tmp_path / "plots" / name for name in names]
+        assert set((tmp_path / "plots").iterdir()) == set(figures)
+        assert all(np.asarray(Image.open(path).convert("L")).std() > 10 for path in figures)
+    assert "nothing to review" in page.read_text(encoding="utf-8")
+
+
+@pytest.mark.filterwarnings("error")
+def test_plots_take_any_text_under_any_style(tmp_path):
+    text = "$\\oops{$ 星\n\0\udcff"
+    report = Report("key", [text], classes=[text, "_hidden", "c"], entries=[class_entry(text, 0, 1)])
+    with matplotlib.rc_context({"text.usetex": True}):
+        assert len(write_report(report, tmp_path)) == 2
+    legend = plots.histories_figure(report.entries, report.classes, 0).axes[0].get_legend()
+    assert legend.get_texts()[0].get_text() == "_hidden (proposed)"
+
+
+def test_the_unrolled_cube_has_a_row_for_each_phase():
+    figure = plots.cube_figure(source_entry("a", (3, 4), frames=6), support_steps=2)
+    assert [axes.get_title() for axes in figure.axes] == [f"Step {step}" for step in range(6)]
+    assert [axes.texts[0].get_text() for axes in figure.axes[::3]] == ["Support", "Selfish"]
+
+
+@pytest.mark.parametrize("position", [(3, 20), (150, 60), (199, 0)])
+def test_the_ring_in_a_plot_is_on_the_source(position):
+    template, science, *_ = plots.labels_figure([source_entry("a", position, size=(100, 200))]).axes
+    column, row = map(int, science.lines[0].get_xydata()[0])
+    assert science.images[0].get_array()[row, column] == 255
+    assert template.images[0].get_array()[row, column] < 150
+
+
+@pytest.mark.parametrize("shape", [(1,), (20_000,), (9, 7), (9, 7, 2), (9, 7, 4), (500, 2, 3), (4, 4, 4, 1)])
+def test_any_input_of_a_users_model_becomes_a_small_picture(shape):
+    picture = pictures.input_picture(np.random.default_rng(0).normal(size=shape))
+    assert max(Image.fromarray(picture).size) <= 96
+
+
+def test_a_small_object_stays_visible_in_a_large_mask():
+    entry = mask_entry("a", size=(500, 300))
+    corrected = np.zeros((500, 300))
+    corrected[123, 45] = 255
+    views = pictures.map_pictures(dataclasses.replace(entry, given=0 * corrected, corrected=corrected), 2).views
+    assert views["Given label"].max() < 10 and views["Corrected label"].max() > 250
+
+
+def test_the_summary_comes_in_order_with_its_figures():
+    page = render_page(
+        Report(
+            "key",
+            ["Changed 3 labels."],
+            trust=[Figure("Clean", 0.9996, (0.95, 1.0)), Figure("Purity", float("nan"), note="No blank gold")],
+            baselines=[Figure("Gold only", 1234, unit="count")],
+            progress=[Progress({"Ours": [0.5, None, 0.75]}, kept=3), Progress({"Nothing": [None]}, kept=0)],
+            diagnostic=PurityCurve(np.array([0, 0.8]), np.array([1, 0.9]), (0.8, 0.9)),
+        )
+    )
+    wanted = ["Changed 3", "99.96%", "95.0% to 100.0%", "unknown", "No blank gold", "1,234", ">kept<", "75.0%"]
+    places = [page.index(text, page.index("<body>")) for text in [*wanted, "80% recall at 90% purity", "Review"]]
+    assert places == sorted(places)
+
+
+def test_progress_has_gaps_and_marks_the_kept_super_epoch():
+    chart = charts.progress_chart(Progress({"Found": [0, None, 50, 100]}, kept=3, unit="count"))
+    assert chart.lines == {"Found": [[(0.125, 0)], [(0.625, 0.5), (0.875, 1)]]}
+    assert chart.mark == (0.625, "kept")
+
+
+@pytest.mark.parametrize("value", [0, 0.5, 1])
+@pytest.mark.parametrize("unit", ["share", "count", "number"])
+def test_one_super_epoch_is_a_point_inside_the_chart(value, unit):
+    [[(_, y)]] = charts.progress_chart(Progress({"Ours": [value]}, 1, unit)).lines["Ours"]
+    assert 0 <= y <= 1
+
+
+@pytest.mark.parametrize("count", [2, 700])
+def test_the_noise_matrix_names_its_largest_mistake(count):
+    shares = np.eye(count)
+    shares[1, :2] = 0.3, 0.7
+    page = render_page(Report("key", [], diagnostic=NoiseMatrix(shares), classes=[f"c{i}" for i in range(count)]))
+    assert re.findall(r"<tr><td>(c\d+)</td><td>(c\d+)</td><td>(.*?)</td>", page) == [("c1", "c0", "30.0%")]
+    assert len(page) < 200_000
+
+
+def test_pictures_that_do_not_compress_still_fit_and_the_page_says_what_it_lacks():
+    entry = source_entry("a", (40, 40), size=(80, 80), frames=61)
+    entry = dataclasses.replace(entry, cube=np.random.default_rng(0).random(entry.cube.shape))
+    page = render_page(Report("key", [], candidates=50_000, entries=[entry] * 50_000))
+    count = len(entries_of(page))
+    assert 15e6 < len(page.encode()) < 20e6 and count >= 100
+    for note in [f"first {count} of 50,000", "16 of its 61 frames", "cropped to 64 px"]:
+        assert note in page
+
+
+def test_endless_text_still_fits():
+    text = "<" * 1_000_000
+    entries = [class_entry(text, 0, 1)] * 20
+    report = Report("key", [text] * 500, [Figure(text, 1, note=text)] * 500, warnings=[text] * 500, classes=CLASSES)
+    page = render_page(dataclasses.replace(report, entries=entries))
+    assert len(page.encode()) < 20e6 and "And 400 more" in page and "first 1 of 20" in page
+
+
+def test_a_history_keeps_its_ends_and_the_classes_that_matter():
+    entry = class_entry("a", 250, 7, classes=300, frames=200)
+    entry.history[100, 33], entry.history[0, 5] = 0.4, np.nan
+    [shown] = entries_of(render_page(Report("key", [], classes=list(map(str, range(300))), entries=[entry])))
+    assert [line["label"] for line in shown["history"]][:3] == [7, 250, 33]
+    assert (shown["steps"][0], shown["steps"][-1], len(shown["steps"])) == (0, 199, 32)
+
+
+def test_large_rows_get_fewer_entries():
+    assert entry_limit((28, 28, 1), (11, 10)) == 1000
+    assert entry_limit((64, 64, 2), (61, 64, 64)) == 300
+    assert entry_limit((256, 256, 2), (61, 256, 256)) == 32
