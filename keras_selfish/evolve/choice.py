@@ -1,18 +1,44 @@
 """Which engine evolves a problem."""
 
-import keras
 import tensorflow as tf
+from keras.optimizers import SGD, Optimizer
 
+from keras_selfish.errors import InputError
 from keras_selfish.evolve.engine import Engine
 from keras_selfish.evolve.general import GeneralEngine
+from keras_selfish.evolve.graph import Graph, UnknownModelError
+from keras_selfish.evolve.known import check_tail
+from keras_selfish.evolve.lowered import LoweredEngine
 from keras_selfish.evolve.problem import Problem
+from keras_selfish.evolve.rules import why_no_rule
+
+ENGINES = ("auto", "low-rank", "fused", "general")
 
 
-def choose_engine(wanted: str, problem: Problem, optimizer: keras.optimizers.Optimizer) -> tuple[str, str]:
-    return "general", ""
+def choose_engine(wanted: str, problem: Problem, optimizer: Optimizer) -> tuple[str, str | None]:
+    """The engine's name and, if it is a fallback, the reason."""
+    if wanted not in ENGINES:
+        raise InputError(f"engine must be one of {', '.join(ENGINES)}; got {wanted!r}")
+    if wanted == "general":
+        return wanted, None
+    obstacle = why_no_rule(optimizer, problem.variables)
+    try:
+        check_tail(Graph(problem))
+    except UnknownModelError as error:
+        obstacle = str(error)
+    is_sgd = type(optimizer) is SGD
+    if wanted == "auto":
+        return ("general", obstacle) if obstacle else ("low-rank" if is_sgd else "fused", None)
+    if wanted == "low-rank" and not is_sgd:
+        obstacle = "it needs SGD"
+    if obstacle:
+        raise InputError(f"the {wanted} engine cannot be used, because {obstacle}; leave engine at 'auto'")
+    return wanted, None
 
 
 def make_engine(
-    name: str, problem: Problem, optimizer: keras.optimizers.Optimizer, steps: int, sample: tf.TensorSpec, budget: int
+    name: str, problem: Problem, optimizer: Optimizer, steps: int, sample: tf.TensorSpec, budget: int
 ) -> Engine:
-    return GeneralEngine(problem, optimizer, steps)
+    if name == "general":
+        return GeneralEngine(problem, optimizer, steps)
+    return LoweredEngine(problem, optimizer, steps, sample, budget, low_rank=name == "low-rank")

@@ -25,5 +25,5 @@ class Engine(Protocol):
     def infer(self, weights: Any, constants: Any, features: Any) -> tf.Tensor:
         """Outputs of shape (block, ...)."""
 
-    def evolve(self, weights: Any, constants: Any, features: Any, y: tf.Tensor) -> tf.Tensor:
-        """Outputs of shape (1 + steps, block, ...), as each sample trains its own copy of the weights."""
+    def evolve(self, weights: Any, constants: Any, features: Any, y: tf.Tensor, rows: int) -> tf.Tensor:
+        """Outputs of shape (1 + steps, block, ...), as each of the first `rows` samples trains its own weights."""

@@ -102,7 +102,8 @@ class Evolver:
 
         def overfit(weights: Any, block: tuple[np.ndarray, Any]) -> None:
             rows, features = block
-            frames = engine.evolve(weights, constants, features, tf.constant(y[np.resize(rows, engine.block)])).numpy()
+            labels = tf.constant(y[np.resize(rows, engine.block)])
+            frames = engine.evolve(weights, constants, features, labels, len(rows)).numpy()
             steps = [step for step in kept if step >= support_steps]
             record(rows, frames[np.subtract(steps, support_steps)].swapaxes(0, 1), steps)
 

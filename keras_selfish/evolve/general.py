@@ -33,7 +33,7 @@ class GeneralEngine:
     def infer(self, weights: Tensors, constants: Tensors, features: tf.Tensor) -> tf.Tensor:
         return self._infer(weights, features)
 
-    def evolve(self, weights: Tensors, constants: Tensors, features: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
+    def evolve(self, weights: Tensors, constants: Tensors, features: tf.Tensor, y: tf.Tensor, rows: int) -> tf.Tensor:
         try:
             return self._evolve(weights, constants, features, y)
         except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError):

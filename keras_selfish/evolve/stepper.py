@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import keras
 import numpy as np
 import tensorflow as tf
+from keras.optimizers import Optimizer
 
 from keras_selfish.errors import InputError
 from keras_selfish.evolve.problem import Problem
-
-Optimizer = keras.optimizers.Optimizer
 
 
 class Stepper:

@@ -1,0 +1,88 @@
+"""A model's graph with its tail lowered, for samples of one shape."""
+
+from collections.abc import Sequence
+
+import keras
+import tensorflow as tf
+from keras import layers
+
+from keras_selfish.evolve.graph import INPUT, Call, Graph, is_padding
+from keras_selfish.evolve.known import LINEAR, NORMALIZING, keeps_samples_apart
+from keras_selfish.evolve.lowering import Linear, Weights, activate, lower_linear, max_pool, normalize
+
+Unfolded = dict[int, tf.Tensor]  # by the layer's place in the tail
+
+
+class Network:
+    def __init__(self, graph: Graph, sample: tf.TensorSpec) -> None:
+        self._graph = graph
+        features = tf.function(self._run_prefix).get_concrete_function(sample).structured_outputs
+        specs = {
+            value: keras.KerasTensor(f.shape, f.dtype.name) for value, f in zip(graph.features, features, strict=True)
+        }
+        pads = {call.outputs[0]: call for call in graph.tail if is_padding(call)}
+        self._lowered: dict[int, tuple[int, Linear]] = {}  # by place in the tail: the input's number, and the layer
+        for place, call in enumerate(graph.tail):
+            layer, source = call.operation, call.inputs[0]
+            if type(layer) is layers.Conv2D and source in pads:
+                margins, source = pads[source].operation.padding, pads[source].inputs[0]
+                self._lowered[place] = source, lower_linear(layer, specs[source].shape[1:], margins)
+            elif type(layer) in LINEAR:
+                self._lowered[place] = source, lower_linear(layer, specs[source].shape[1:])
+            args, kwargs = call.bind([specs[value] for value in call.inputs])
+            specs[call.outputs[0]] = layer.compute_output_spec(*args, **kwargs)
+        self.linears = [linear for _, linear in self._lowered.values()]
+        self.variables = [weight for call in graph.tail for weight in getattr(call.operation, "weights", ())]
+        self.output_shape = tuple(specs[graph.output].shape[1:])
+        self.activations = sum(tf.TensorShape(spec.shape).num_elements() for spec in specs.values()) + sum(
+            linear.positions * sum(linear.matrix_shape) for linear in self.linears
+        )  # floats per sample
+        self.has_prefix = bool(graph.prefix)
+
+    def encode(self, x: tf.Tensor) -> list[tf.Tensor]:
+        """The features that the tail reads."""
+        if all(keeps_samples_apart(call) for call in self._graph.prefix):
+            return self._run_prefix(x)
+        run = tf.function(self._run_prefix)
+        apart = [run(sample) for sample in tf.split(x, x.shape[0])]
+        return [tf.concat(parts, axis=0) for parts in zip(*apart, strict=True)]
+
+    def unfold(self, features: Sequence[tf.Tensor]) -> Unfolded:
+        """The patches that are the same at every step."""
+        values = dict(zip(self._graph.features, features, strict=True))
+        return {
+            place: layer.unfold(values[source]) for place, (source, layer) in self._lowered.items() if source in values
+        }
+
+    def run(self, features: Sequence[tf.Tensor], unfolded: Unfolded, weights: Weights) -> tf.Tensor:
+        values = dict(zip(self._graph.features, features, strict=True))
+        for place, call in enumerate(self._graph.tail):
+            if place in self._lowered:
+                source, layer = self._lowered[place]
+                output = layer.finish(unfolded[place] if place in unfolded else layer.unfold(values[source]), weights)
+            else:
+                output = _run(call, [values[value] for value in call.inputs], weights)
+            values[call.outputs[0]] = output
+        return values[self._graph.output]
+
+    def _run_prefix(self, x: tf.Tensor) -> list[tf.Tensor]:
+        values = {INPUT: x}
+        with keras.StatelessScope(collect_losses=True):  # so that no layer keeps anything from this call
+            for call in self._graph.prefix:
+                values.update(zip(call.outputs, call.run([values[value] for value in call.inputs]), strict=True))
+        features = [values[value] for value in self._graph.features]
+        return [tf.cast(feature, tf.float32) for feature in features]
+
+
+def _run(call: Call, inputs: list[tf.Tensor], weights: Weights) -> tf.Tensor:
+    layer = call.operation
+    if type(layer) in NORMALIZING:
+        return normalize(layer, inputs[0], weights)
+    if type(layer) is layers.Activation:
+        return activate(layer.activation, inputs[0])
+    if type(layer) is layers.ReLU and (layer.max_value, layer.negative_slope, layer.threshold) == (None, 0, 0):
+        return activate(keras.activations.relu, inputs[0])
+    tiled = type(layer) is layers.MaxPooling2D and tuple(layer.strides) == tuple(layer.pool_size)
+    if tiled and (layer.padding, layer.data_format) == ("valid", "channels_last"):
+        return max_pool(inputs[0], layer.pool_size)
+    return call.run(inputs)[0]

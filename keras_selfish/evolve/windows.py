@@ -1,0 +1,92 @@
+"""A convolution's sliding windows as one gather, and their transpose as one scatter.
+
+With these, convolutions and all their gradients are matrix products, which can have a kernel per sample.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import tensorflow as tf
+from tensorflow.compiler.tf2xla.python import xla
+from tensorflow.compiler.xla.xla_data_pb2 import GatherDimensionNumbers, ScatterDimensionNumbers
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Along one axis, tap k of window i lies on pixel `i * stride + k * dilation - before`."""
+
+    pixels: int
+    windows: int
+    size: int
+    stride: int
+    dilation: int
+    before: int
+
+    def _grid(self) -> np.ndarray:
+        return np.arange(self.windows)[:, None] * self.stride + np.arange(self.size) * self.dilation - self.before
+
+    @property
+    def live(self) -> slice:
+        """The taps that touch the image in some window. The others only ever multiply zeros."""
+        grid = self._grid()
+        touching = np.flatnonzero(((grid >= 0) & (grid < self.pixels)).any(axis=0))
+        return slice(int(touching[0]), int(touching[-1]) + 1) if len(touching) else slice(0, 1)
+
+    @property
+    def positions(self) -> np.ndarray:
+        """The pixel under each window's live taps."""
+        return self._grid()[:, self.live]
+
+    @property
+    def margins(self) -> tuple[int, int]:
+        return max(0, -int(self.positions.min())), max(0, int(self.positions.max()) + 1 - self.pixels)
+
+
+class Windows:
+    def __init__(self, rows: Axis, columns: Axis, channels: int) -> None:
+        self.rows, self.columns, self.channels = rows, columns, channels
+        self.count = rows.windows * columns.windows
+        self.length = rows.positions.shape[1] * columns.positions.shape[1] * channels
+        self._canvas = (rows.pixels + sum(rows.margins), columns.pixels + sum(columns.margins), channels)
+        ys, xs = rows.positions + rows.margins[0], columns.positions + columns.margins[0]
+        self._run = channels
+        if columns.dilation == 1:  # a window's row is then contiguous in memory
+            self._run, xs = channels * xs.shape[1], xs[:, :1]
+        self._starts = ((ys[:, None, :, None] * self._canvas[1] + xs[None, :, None, :]) * channels).ravel()
+
+    def gather(self, images: tf.Tensor) -> tf.Tensor:
+        """(B, H, W, C) to (B, windows, taps * C)."""
+        return tf.custom_gradient(lambda images: (self._gather(images), self._scatter))(images)
+
+    def scatter(self, patches: tf.Tensor) -> tf.Tensor:
+        """(B, windows, taps * C) to (B, H, W, C), summing where windows overlap."""
+        return tf.custom_gradient(lambda patches: (self._scatter(patches), self._gather))(patches)
+
+    def _indices(self, batch: int) -> np.ndarray:
+        return (np.arange(batch)[:, None] * np.prod(self._canvas) + self._starts).reshape(-1, 1).astype(np.int32)
+
+    def _gather(self, images: tf.Tensor) -> tf.Tensor:
+        batch = images.shape[0]
+        canvas = settle(tf.reshape(tf.pad(images, [(0, 0), self.rows.margins, self.columns.margins, (0, 0)]), [-1]))
+        layout = GatherDimensionNumbers(offset_dims=[1], start_index_map=[0], index_vector_dim=1)
+        runs = xla.gather(canvas, self._indices(batch), layout, [self._run])
+        return tf.reshape(settle(runs), (batch, self.count, self.length))
+
+    def _scatter(self, patches: tf.Tensor) -> tf.Tensor:
+        batch = patches.shape[0]
+        layout = ScatterDimensionNumbers(update_window_dims=[1], scatter_dims_to_operand_dims=[0], index_vector_dim=1)
+        blank, runs = tf.zeros(batch * int(np.prod(self._canvas))), tf.reshape(patches, (-1, self._run))
+        add = _add.get_concrete_function(tf.TensorSpec(()), tf.TensorSpec(()))
+        canvas = tf.reshape(xla.scatter(blank, self._indices(batch), runs, add, layout), (batch, *self._canvas))
+        top, left = self.rows.margins[0], self.columns.margins[0]
+        return canvas[:, top : top + self.rows.pixels, left : left + self.columns.pixels]
+
+
+def settle(tensor: tf.Tensor) -> tf.Tensor:
+    """Make XLA compute `tensor` once, and not again inside each operation that reads it."""
+    return tf.ensure_shape(xla.optimization_barrier(tensor)[0], tensor.shape)
+
+
+@tf.function
+def _add(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+    return a + b
