@@ -11,6 +11,7 @@ _NUMBER = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _RISKY_START = re.compile(r"'*[=+\-@＝＋－＠\s\ufeff]")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}(\{mark}[0-9]{{3}})+") for mark in ",."}
 _UNIT = re.compile(r"[(\[]([^()\[\]]*)[)\]]$")
+_UNIT_CELL = re.compile(r"[-=:]*|[(\[].*[)\]]|px|pix(els?)?|deg(rees?)?|rad|h|hourangle|[hd]:m:s|mag|arcsec|d|s")
 _NO_VALUE = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "–", "—", "\\n"}
 # Spreadsheets write TRUE and FALSE in the language of the computer.
 _TRUE = {"true", "t", "yes", "y", "on", "x", "✓", "✔", "gold", "wahr", "vrai", "verdadero", "vero", "waar", "ja", "oui"}
@@ -65,8 +66,13 @@ def column_unit(header: str) -> str:
     return unit[1].strip() if unit else ""
 
 
+def is_unit(cell: str) -> bool:
+    """Whether a cell could be in a row of units, or in a rule, under the header."""
+    return _UNIT_CELL.fullmatch(cell.strip()) is not None
+
+
 def parse_flag(text: str) -> bool:
-    word = text.casefold()
+    word = unicodedata.normalize("NFKC", text).casefold()
     if word in _TRUE or word in _FALSE:
         return word in _TRUE
     number = word.replace(",", ".")

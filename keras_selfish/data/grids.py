@@ -43,9 +43,11 @@ def read_grid(path: Path, known: Collection[str], encoding: str) -> Grid:
         raise InputError(f"{path} is in a format that is not read; save it as CSV or .xlsx, without a password")
     if b"<VOTABLE" in content[:4000].replace(b"\0", b"").upper():
         return _votable(content, path)
+    limits.check_count(path, max(content.count(b"\n"), content.count(b"\r")) - 1, limits.MAX_ROWS, "rows")
+    limits.check_count(path, max(map(content.count, b",;\t")), limits.MAX_CELLS, "cells or more")
     body = text.decode(content, path, encoding)
     if re.match(r"\s*# %ECSV", body):
-        return _ecsv(body, path)
+        return _ecsv(re.sub("\r\n?", "\n", body).replace("\xa0", " "), path)
     if re.match(r"#\s+1 [A-Z_]+\b.*\s+#\s+\d+ [A-Z_]", body[:1000]):
         return _sextractor(body, path)
     return _delimited(body, path, known)
@@ -67,11 +69,13 @@ def _filled(lines: Iterable[Line]) -> Iterator[Line]:
 
 
 def _split(body: str, separator: str, path: Path) -> Iterator[Line]:
-    lines: Iterable[str] = (found[0] for found in re.finditer(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+", body))
-    if separator == " ":
-        lines = (line.strip() + "\n" for line in lines)
+    def lines() -> Iterator[str]:
+        for found in re.finditer(r"[^\r\n]+(?:\r\n?|\n)?|\r\n?|\n", body):
+            limits.check_count(f"A line of {path}", found.end() - found.start(), limits.MAX_LINE_CHARS, "characters")
+            yield found[0].strip() + "\n" if separator == " " else found[0]
+
     # The csv module lets an open quote swallow the rest of the file; this last line shows when it has.
-    reader = csv.reader(itertools.chain(lines, ["\0"]), delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(itertools.chain(lines(), ["\0"]), delimiter=separator, skipinitialspace=True)
     number = 1
     try:
         for cells in reader:
@@ -150,7 +154,9 @@ def _fits(content: bytes, path: Path, known: Collection[str]) -> Grid:
 def _votable(content: bytes, path: Path) -> Grid:
     from astropy.io import votable
 
-    plain = content.replace(b"\0", b"")
+    declared = re.match(rb"[^>]*encoding\s*=\s*[\"']([\w-]+)", content[:200])
+    plain = text.decode(content, path, declared[1].decode() if declared else "").encode("utf-8", "replace")
+    plain = re.sub(rb"\A\s*<\?xml[^>]*>", b"", plain)
     # Astropy would fetch a stream's address, and sets aside memory for whatever sizes the file declares.
     if re.search(rb"<!ENTITY|<(\w+:)?(FITS|PARQUET)\b|<(\w+:)?STREAM[^>]*href", plain):
         raise InputError(f"{path} refers to data outside its table; save it as a VOTable with the data inside")
@@ -160,7 +166,9 @@ def _votable(content: bytes, path: Path) -> Grid:
     width = sum(math.prod(int(side) for side in size[:8]) for size in sizes)
     limits.check_bytes(path, 4 * width * max(rows, 1), limits.MAX_TABLE_BYTES)
     with reading(path, "a VOTable"), warnings.catch_warnings(action="ignore"):
-        table = votable.parse(io.BytesIO(content.lstrip()), verify="ignore").get_first_table()
+        table = votable.parse(
+            io.BytesIO(b'<?xml version="1.0" encoding="utf-8"?>' + plain), verify="ignore"
+        ).get_first_table()
         return _from_astropy(table.to_table(use_names_over_ids=True))
 
 

@@ -119,11 +119,14 @@ def _opened(path: Path) -> Iterator[Image.Image]:
     with reading(path, "a PNG, JPEG, TIFF, BMP, GIF or WebP image"), warnings.catch_warnings(action="ignore"):
         if not path.stat().st_size:
             raise InputError(f"{path} is empty")
-        try:
-            image = Image.open(path, formats=_FORMATS)
-        except Image.DecompressionBombError:
-            raise InputError(f"{path} has more than the limit of {limits.MAX_IMAGE_PIXELS:,} pixels") from None
-        with image:
+        # Given a path, Pillow maps an uncompressed TIFF into memory, and then scrambles a rotated one.
+        with path.open("rb") as file:
+            try:
+                image = Image.open(file, formats=_FORMATS)
+            except Image.DecompressionBombError:
+                raise InputError(f"{path} has more than the limit of {limits.MAX_IMAGE_PIXELS:,} pixels") from None
+            except Image.UnidentifiedImageError:
+                raise ValueError("its header is not recognised") from None
             limits.check_pixels(path, image.height, image.width)
             yield image
 

@@ -5,10 +5,11 @@ from pathlib import Path
 
 from keras_selfish.errors import InputError
 
-MAX_ROWS = 20_000_000
+MAX_ROWS = 10_000_000
 MAX_CLASSES = 10_000
 MAX_COLUMNS = 2_000
-MAX_CELLS = 200_000_000  # of a table
+MAX_CELLS = 100_000_000  # of a table
+MAX_LINE_CHARS = 1_000_000  # of a text table
 MAX_CELL_CHARS = 1_000  # of an id or a label
 MAX_IMAGE_PIXELS = 150_000_000  # of one image file
 MAX_MODEL_SIDE = 4_096  # of an image as the model sees it

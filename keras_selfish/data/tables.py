@@ -129,11 +129,14 @@ def read_table(path: Path, columns: Mapping[str, str] | None = None, encoding: s
     if not grid.header:
         raise InputError(f"{path} is empty")
     limits.check_count(path, len(grid.header), limits.MAX_COLUMNS, "columns")
-    lines, body = _read_body(grid, path)
+    lines, body, unit_row = _read_body(grid, path)
     places = _place_columns(grid.header, body, columns, path)
     typed_labels = set(body[places["label"]]) if "label" in places else set()
     headers = {name: cells.unguard(grid.header[place]) for name, place in places.items()}
-    units = {name: grid.units.get(header) or cells.column_unit(header) for name, header in headers.items()}
+    units = {
+        name: grid.units.get(header) or cells.column_unit(header) or unit_row.get(places[name], "")
+        for name, header in headers.items()
+    }
     return Table(
         path=path,
         columns={name: list(map(cells.unguard, body[place])) for name, place in places.items()},
@@ -146,13 +149,19 @@ def read_table(path: Path, columns: Mapping[str, str] | None = None, encoding: s
     )
 
 
-def _read_body(grid: Grid, path: Path) -> tuple[list[int], list[list[str]]]:
+def _read_body(grid: Grid, path: Path) -> tuple[list[int], list[list[str]], dict[int, str]]:
+    """The row numbers, the columns, and the units that a row under the header gives, by position."""
     width, problems = len(grid.header), Problems()
+    names = [cells.column_name(cell) for cell in grid.header]
+    units: dict[int, str] = {}
     lines: list[int] = []
     body: list[list[str]] = [[] for _ in grid.header]
     for number, row in grid.lines:
-        if width > 1 and (row == grid.header or (row[0].startswith("# ") and len(row) < width)):
+        if width > 1 and (row == grid.header or (row[0].startswith(("# ", "```")) and len(row) < width)):
             continue  # the header of a second file joined to the first, or a comment
+        if not lines and _is_unit_row(names, row):
+            units |= {place: unit for place, cell in enumerate(row) if (unit := cell.strip(" -=:()[]"))}
+            continue
         if any(map(str.strip, row[width:])):
             problems.add(
                 f"{path}, row {number}: {len(row)} cells under a header of {width}; "
@@ -164,7 +173,13 @@ def _read_body(grid: Grid, path: Path) -> tuple[list[int], list[list[str]]]:
         for column, cell in zip(body, row + [""] * (width - len(row)), strict=False):
             column.append(cell)
     problems.raise_if_any()
-    return lines, body
+    return lines, body, units
+
+
+def _is_unit_row(names: list[str], row: list[str]) -> bool:
+    keys = [cell.strip() for name, cell in zip(names, row, strict=False) if name in ("id", "file", "science")]
+    named = any(key and not key.startswith("--") for key in keys)
+    return not named and not set(names).isdisjoint(KNOWN_COLUMNS) and all(map(cells.is_unit, row))
 
 
 def _place_columns(header: list[str], body: list[list[str]], columns: Mapping[str, str], path: Path) -> dict[str, int]:

@@ -48,7 +48,7 @@ def drain(dataset: Any, rows: int | None, with_labels: bool) -> tuple[np.ndarray
             if with_labels:
                 ys.append(np.asarray(y))
         spool.flush()
-        batched = _is_batched(x_spec.shape, x_shapes, ys, rows)
+        batched = _is_batched(dataset, x_shapes, ys, rows)
         row_shapes = {shape[batched:] for shape in x_shapes}
         if len(row_shapes) > 1 or not spool.tell():
             raise InputError(f"The samples of the tf.data.Dataset must have one shape: {sorted(row_shapes)[:3]}")
@@ -69,15 +69,18 @@ def _pair(element: Any) -> tuple[Any, Any]:
     return (element[0], element[1]) if isinstance(element, tuple) and len(element) > 1 else (element, None)
 
 
-def _is_batched(declared: Any, shapes: list[tuple[int, ...]], ys: list[np.ndarray], rows: int | None) -> bool:
-    """tf.data does not record it, and `drop_remainder` makes a batch look like one sample."""
-    first = shapes[0]
+def _is_batched(dataset: Any, shapes: list[tuple[int, ...]], ys: list[np.ndarray], rows: int | None) -> bool:
+    """tf.data does not say, and `drop_remainder` gives a batch the fixed shape of one sample."""
+    first, declared = shapes[0], _pair(dataset.element_spec)[0].shape
     if len(first) < 2 or (ys and ys[0].shape[:1] != first[:1]):
         return False
     if rows is not None:
         return sum(shape[0] for shape in shapes) == rows
     if len(first) > 3 or (declared.rank and declared[0] is None and declared[1] is not None):
         return True
-    if ys and ys[0].ndim == 1:  # a batch of labels, or one one-hot label of an image with as many rows as classes
-        return not all(y.dtype.kind in "buif" and np.count_nonzero(y) == 1 and y.sum() == 1 for y in ys)
-    return bool(ys) and ys[0].shape[:2] != first[:2]  # a mask has the height and width of its image
+    while dataset is not None and "batch" not in type(dataset).__name__.lower():
+        dataset = getattr(dataset, "_input_dataset", None)
+    if dataset is not None:
+        return "unbatch" not in type(dataset).__name__.lower()
+    # A generator's vectors are batches of labels, unless each is one-hot.
+    return any(y.ndim == 1 and (y.dtype.kind not in "buif" or np.count_nonzero(y) != 1 or y.sum() != 1) for y in ys)
