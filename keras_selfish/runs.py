@@ -94,17 +94,21 @@ def _prepare(
     old_origin = files.read_json(folder / "data" / _ORIGIN) if (folder / "data" / _ORIGIN).exists() else {}
     origin = _identify(folder, data, settings, old_origin)
     same_settings = began_with is not None and began_with.data == settings
-    new_data = not same_settings or origin["fingerprint"] != old_origin.get("fingerprint")
-    if new_data:
-        refuse_if_results(f"the data in {origin['source']} has changed" if same_settings else "[data] has changed")
-    new_model = model is not None and digest_file(model) != manifest.get("model")
+    model_digest = digest_file(model) if model else manifest.get("model")
+    new_model = model_digest != manifest.get("model")
     if new_model:
         refuse_if_results(f"it did not start from the model in {model}")
+    # A user's own model gets arrays as they were given; ours get them scaled.
+    origin["scaled"] = model_digest is None
+    new_data = not same_settings or any(origin[key] != old_origin.get(key) for key in ("fingerprint", "scaled"))
+    if new_data:
+        refuse_if_results(f"the data in {origin['source']} has changed" if same_settings else "[data] has changed")
 
     # New data is read beside the old, so that bad input costs nothing, even with --restart.
     data_folder = folder / ("data-new" if new_data else "data")
     if new_data:
-        origin["warnings"] = _decode(data if isinstance(data, Dataset) else origin["source"], settings, data_folder)
+        source = data if isinstance(data, Dataset) else _locate(folder, origin["source"])
+        origin["warnings"] = _decode(source, settings, origin["scaled"], data_folder)
     dataset = _open_data(data_folder)
     config = stored if stored and manifest["kind"] == dataset.kind else configs.resolve(recipe, values, dataset.kind)
     changes = _differences(began_with, config) if began_with else []
@@ -120,7 +124,6 @@ def _prepare(
     if model and new_model:
         with files.atomic(folder / _MODEL) as scratch:
             shutil.copyfile(model, scratch)
-    model_digest = digest_file(model) if model else manifest.get("model")
     record = {"format": FORMAT, "kind": dataset.kind, "model": model_digest, "config": configs.flatten(config)}
     if record != manifest:
         files.write_text(folder / _CONFIG, configs.to_toml(config))
@@ -170,14 +173,16 @@ def _locate(folder: Path, source: str) -> str:
     return source if source.startswith("tfds:") else str(folder / source)
 
 
-def _decode(source: str | Dataset, settings: DataSettings, target: Path) -> list[str]:
+def _decode(source: str | Dataset, settings: DataSettings, scale: bool, target: Path) -> list[str]:
     """Read and check the data, and keep it in `target`. Returns the warnings."""
     discard(target)
     target.mkdir()
     with console.collect_warnings() as warnings:
-        dataset = source if isinstance(source, Dataset) else load(_locate(target.parent, source), settings, target)
-        check_gold(dataset)
-    cache.save(dataset, target)
+        if isinstance(source, Dataset):
+            check_gold(source)
+        else:
+            source = load(source, settings, target, need_gold=True, scale=scale)
+    cache.save(source, target)
     return warnings
 
 

@@ -66,7 +66,7 @@ class SupportSettings(Solver):
 
 @dataclass(frozen=True)
 class EvolveSettings(Solver):
-    steps: int = _within(10, 0, 1000)
+    steps: int = _within(10, 1, 1000)
     last_layers: int = _within(0, 0)
     frame_stride: int = _within(1, 1)
     dtype: str = _one_of("float32", "float16")

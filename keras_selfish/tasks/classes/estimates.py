@@ -1,0 +1,131 @@
+"""How noisy the labels were and how clean they are now, from held-out gold and no truth.
+
+Gold rows have no noisy labels, so the noise is seen only through the model: gold says how often the model is right,
+and the other rows say how often it agrees with their labels. All of it assumes that gold is a fair sample, and that a
+wrong label depends on the true class alone.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from keras_selfish.tasks.classes.noise_model import TINY, temper
+
+# How the label of a gold example began. TRAINING_ONLY examples take no part in estimates.
+CLEAN, NOISED, BLANK, TRAINING_ONLY = range(4)
+_DRAWS = 400
+_EM_STEPS = 60
+_MATRIX_WORK = 2e10  # multiplications to spend on the matrix's intervals
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Held-out gold examples, with what became of each."""
+
+    groups: np.ndarray
+    truth: np.ndarray
+    given: np.ndarray  # the label as it began
+    start: np.ndarray  # CLEAN, NOISED or BLANK
+    predicted: np.ndarray  # by the primary
+    posterior: np.ndarray  # (M, classes), from E2L
+
+
+def estimate(trial: Trial, agreement: np.ndarray, blank_share: float, rng: np.random.Generator) -> dict[str, Any]:
+    """Figures with 95% intervals. `agreement[i, j]` counts doubted rows that the primary calls i and are labelled j."""
+    classes = len(agreement)
+    _, group_of = np.unique(trial.groups, return_inverse=True)
+    # A Bayesian bootstrap over objects. The first draw is the sample itself.
+    draws = np.vstack([np.ones(group_of.max() + 1), rng.exponential(size=(_DRAWS, group_of.max() + 1))])
+
+    def share(hit: np.ndarray, start: int) -> np.ndarray:
+        chosen = trial.start == start
+        sizes = np.bincount(group_of, chosen, draws.shape[1])
+        hits = draws @ np.bincount(group_of, hit & chosen, draws.shape[1])
+        return _with_unseen_cases(hits, draws @ sizes, sizes.max(), rng)
+
+    accuracy = share(trial.predicted == trial.truth, CLEAN)
+    fooled = share(trial.predicted == trial.given, NOISED)
+    agreed = _share_draws(np.trace(agreement), agreement.sum(), rng)
+    # agreed = accuracy · (1 − rate) + fooled · rate
+    rate = np.clip((accuracy - agreed) / np.maximum(accuracy - fooled, 1e-3), 0, 1)
+    mix = {CLEAN: (1 - blank_share) * (1 - rate), NOISED: (1 - blank_share) * rate, BLANK: blank_share + 0 * rate}
+    right = trial.posterior.argmax(axis=1) == trial.truth
+    after = np.sum([part * share(right, start) for start, part in mix.items()], axis=0)
+
+    weights = sum(mix[start][0] * (trial.start == start) / max(1, (trial.start == start).sum()) for start in mix)
+    power = _fit_power(trial, np.asarray(weights), objects=draws.shape[1])
+    clean = trial.start == CLEAN
+    confusion = np.zeros((classes, classes))
+    np.add.at(confusion, (trial.truth[clean], trial.predicted[clean]), 1)
+    return {
+        "held_out_gold_rows": int(clean.sum()),
+        "noise_rate": _figure(rate),
+        "clean_before": _figure(mix[CLEAN]),
+        "clean_after": _figure(after),
+        "gain": _figure(after - mix[CLEAN]),
+        "primary_alone": _figure(accuracy),
+        "noise_matrix": _noise_matrix(confusion, agreement, rng),
+        "confidence_power": power,
+        "log_loss": _log_loss(trial, np.asarray(weights), power),
+    }
+
+
+def estimate_share(hits: int, total: int, rng: np.random.Generator) -> dict[str, Any]:
+    return _figure(_share_draws(hits, total, rng))
+
+
+def _share_draws(hits: float, total: float, rng: np.random.Generator) -> np.ndarray:
+    """The share itself, then draws from its posterior under Jeffreys' prior."""
+    return np.append(hits / max(total, 1), rng.beta(hits + 0.5, total - hits + 0.5, _DRAWS))
+
+
+def _with_unseen_cases(hits: np.ndarray, totals: np.ndarray, size: float, rng: np.random.Generator) -> np.ndarray:
+    """Half an object each way, as in Jeffreys' prior: gold without a single mistake must not give certainty."""
+    unseen = size * rng.gamma(0.5, size=(2, len(hits)))
+    unseen[:, 0] = 0
+    return (hits + unseen[0]) / np.maximum(totals + unseen.sum(axis=0), TINY)
+
+
+def _figure(draws: np.ndarray) -> dict[str, Any]:
+    low, high = np.quantile(draws[1:], [0.025, 0.975], axis=0)
+    value = draws[0]
+    return {
+        name: np.round(figure, 6).tolist()
+        for name, figure in {"value": value, "low": np.minimum(low, value), "high": np.maximum(high, value)}.items()
+    }
+
+
+def _log_loss(trial: Trial, weights: np.ndarray, power: float) -> float:
+    of_truth = temper(trial.posterior, power)[np.arange(len(weights)), trial.truth]
+    return float(-weights @ np.log(np.maximum(of_truth, 1e-6)))
+
+
+def _fit_power(trial: Trial, weights: np.ndarray, objects: int) -> float:
+    """The inverse temperature that calibrates E2L. It stays near 1 where gold is too small to say otherwise."""
+
+    def cost(log_power: float) -> float:
+        return objects * _log_loss(trial, weights, np.exp(log_power)) + 8 * log_power**2
+
+    return float(np.exp(minimize_scalar(cost, bounds=(-1.5, 1.5), method="bounded").x))
+
+
+def _noise_matrix(confusion: np.ndarray, agreement: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
+    classes = len(confusion)
+    draws = int(np.clip(_MATRIX_WORK / (2 * _EM_STEPS * classes**3), 4, _DRAWS // 2))
+    # One imagined gold row for each class, as often right as the others.
+    accuracy = (np.trace(confusion) + 0.5) / (confusion.sum() + 1)
+    confusion = confusion + np.where(np.eye(classes), accuracy, (1 - accuracy) / (classes - 1))
+    agreement = agreement + 0.5 * np.eye(classes) + 0.5 / classes
+    redrawn = [_unmix(rng.gamma(confusion), rng.gamma(agreement)) for _ in range(draws)]
+    return _figure(np.stack([_unmix(confusion, agreement), *redrawn]))
+
+
+def _unmix(confusion: np.ndarray, agreement: np.ndarray) -> np.ndarray:
+    """Take the model's own mistakes out of its disagreement with the labels, by expectation maximisation."""
+    confusion = confusion / confusion.sum(axis=1, keepdims=True)  # true -> predicted
+    joint = agreement + 0.01 * agreement.mean()  # true, given
+    for _ in range(_EM_STEPS):
+        joint *= confusion @ (agreement / np.maximum(confusion.T @ joint, TINY))
+    return joint / np.maximum(joint.sum(axis=1, keepdims=True), TINY)

@@ -1,0 +1,163 @@
+"""The default recipe: start from gold, and keep each given label as evidence, weighed by an estimated noise matrix."""
+
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from keras_selfish.data.dataset import UNLABELLED
+from keras_selfish.data.rows import ComputedRows
+from keras_selfish.data.splits import Split, spread_groups
+from keras_selfish.models.history_e2l import posterior_e2l
+from keras_selfish.tasks.base import Member, Notes, Outcome, Predict
+from keras_selfish.tasks.classes.augment import jitter
+from keras_selfish.tasks.classes.decisions import decide
+from keras_selfish.tasks.classes.estimates import BLANK, CLEAN, NOISED
+from keras_selfish.tasks.classes.noise_model import TINY, draw_wrong_labels, fit_noise_matrix, likelihoods
+from keras_selfish.tasks.classes.task import ClassTask, Variant, cross_entropy, repeat_to
+from keras_selfish.training import Batch, Lesson, Trainer, random_stream
+
+_NOISED_VARIANTS = 3
+_MATRIX_ROWS = 15_000
+_PROBE_SHARE, _PROBE_ROWS = 0.1, 2000
+_FIT_SHARE = 0.05  # the least share of a batch that trusted rows make up
+_MAX_FIT_REPEATS = 8
+_STAND_IN_ROWS = 20
+_MIRROR_ROWS = 3000
+_MIRROR_KEEPS = 0.9
+_SURE = 0.7
+_LOG_FLOOR = 1e-8
+_E2L_PRIOR = 2.0
+
+
+class PosteriorClassTask(ClassTask):
+    variants_per_row = 1 + _NOISED_VARIANTS
+
+    def primary_loss(self, targets: Any, outputs: Any) -> Any:
+        likelihood, own_belief = targets[:, 0], targets[:, 1]  # each (N, classes)
+        return cross_entropy(own_belief, outputs) - tf.math.log(tf.reduce_sum(likelihood * outputs, axis=-1) + TINY)
+
+    def train_primary(
+        self, trainer: Trainer, split: Split, previous: Outcome | None, rng: np.random.Generator
+    ) -> Notes:
+        probe = self._probe(split)
+        if previous is None:
+            notes = self._start_from_gold(trainer, split, rng)
+        else:
+            earlier = next(m.notes for m in previous.members if np.array_equal(m.split.held, split.held))
+            notes = {key: earlier[key] for key in ("came_trained", "gold_only", "mirror", "matrix")}
+        trainer.fit(self._lesson_on_all(split, probe, notes, previous))
+        notes["matrix"] = self._noise_matrix(trainer, split, rng)
+        notes["agreement"] = self.count_agreement(trainer.predict(self.data.x, probe).argmax(axis=1), probe)
+        return notes | self.note_variants(self._variants(split, notes["matrix"]))
+
+    def primary_workload(self, split: Split) -> int:
+        return max(super().primary_workload(split), self.settings.min_steps * self.config.train.batch_size)
+
+    def targets(self, rows: np.ndarray, previous: Outcome | None) -> np.ndarray:
+        return self.one_hot(self.given[rows])
+
+    def e2l_inputs(
+        self, member: Member, primary: Predict, x: np.ndarray, targets: np.ndarray, cubes: np.ndarray
+    ) -> np.ndarray:
+        logs = np.log(cubes + _LOG_FLOOR)  # (N, frames, classes)
+        first = logs[:, 0]
+        if member.notes["mirror"]:
+            first = np.log((cubes[:, 0] + primary(x[:, :, ::-1])) / 2 + _LOG_FLOOR)
+        given = np.where(targets.any(axis=1), targets.argmax(axis=1), UNLABELLED)
+        evidence = np.log(likelihoods(member.notes["matrix"], given))
+        changes = (logs[:, 1:] - logs[:, :1]).swapaxes(1, 2)
+        return np.concatenate([np.stack([first, evidence, targets], axis=2), changes], axis=2).astype(np.float32)
+
+    def build_e2l(self, input_shape: tuple[int, ...]) -> keras.Model:
+        held = min(self.data.gold.sum(), self.config.gold.held_max or np.inf)
+        return posterior_e2l(input_shape, self.config.e2l.width, penalty=float(_E2L_PRIOR / held))
+
+    def _probe(self, split: Split) -> np.ndarray:
+        """Doubted rows that the primary never trains on, so that its agreement with them is not memory."""
+        rows = split.train
+        places = spread_groups(self.data.groups[rows], np.zeros(len(rows)), random_stream(self.config.seed, "probe"))
+        return rows[places <= max(places.min(), min(_PROBE_SHARE, _PROBE_ROWS / len(rows)))]
+
+    def _start_from_gold(self, trainer: Trainer, split: Split, rng: np.random.Generator) -> Notes:
+        came_trained = self.seems_trained(trainer)
+        # Where gold cannot show a class, some rows that carry its label stand in.
+        lacking = np.setdiff1d(np.arange(self.classes), self.given[split.fit])
+        stand_ins = [rng.permutation(split.train[self.given[split.train] == c])[:_STAND_IN_ROWS] for c in lacking]
+        rows = np.concatenate([split.fit, *stand_ins])
+
+        def load(items: np.ndarray, draws: np.random.Generator) -> Batch:
+            certain = self.one_hot(self.given[items])
+            return self._augmented(items, False, draws), np.stack([certain, 0 * certain], axis=1)
+
+        items = repeat_to(rows, self.settings.warm_up_steps * self.config.train.batch_size)
+        trainer.fit(Lesson("gold alone", items, load, epochs=min(1, self.config.train.epochs)))
+        matrix = self._noise_matrix(trainer, split, rng)
+        return {
+            "came_trained": np.array(came_trained),
+            "gold_only": trainer.predict(self.data.x, split.held).argmax(axis=1) == self.given[split.held],
+            "matrix": matrix,
+            "mirror": np.array(self._mirroring_is_harmless(trainer, split, rng)),
+        }
+
+    def _lesson_on_all(self, split: Split, probe: np.ndarray, notes: Notes, previous: Outcome | None) -> Lesson:
+        trusted = np.isin(self.given, self.protected)
+        trusted[split.fit] = True
+        belief, belief_weight = self.given, np.zeros(len(self.data), np.float32)
+        if previous:
+            decisions = decide(previous, self.given, self.protected, threshold=0)
+            belief = decisions.labels
+            belief_weight[decisions.confidence >= _SURE] = self.settings.self_training
+
+        def load(rows: np.ndarray, draws: np.random.Generator) -> Batch:
+            given = self.given[rows]
+            likelihood = np.where(trusted[rows, None], self.one_hot(given), likelihoods(notes["matrix"], given))
+            targets = np.stack([likelihood, self.one_hot(belief[rows]) * belief_weight[rows, None]], axis=1)
+            return self._augmented(rows, bool(notes["mirror"]), draws), targets
+
+        doubted, epochs = np.setdiff1d(split.train, probe), self.config.train.epochs
+        fit = repeat_to(split.fit, min(_FIT_SHARE * len(doubted), _MAX_FIT_REPEATS * len(split.fit)))
+        least = self.settings.min_steps * self.config.train.batch_size / max(1, epochs)
+        return Lesson("all rows", repeat_to(np.concatenate([doubted, fit]), least), load, epochs)
+
+    def _augmented(self, rows: np.ndarray, mirror: bool, rng: np.random.Generator) -> np.ndarray:
+        x = self.data.x[rows]
+        return jitter(x, mirror, rng) if self._augments else x
+
+    @property
+    def _augments(self) -> bool:
+        shape = self.data.x.shape
+        return self.settings.augment and len(shape) == 4 and min(shape[1:3]) >= 8
+
+    def _labelled_sample(self, split: Split, count: int, rng: np.random.Generator) -> np.ndarray:
+        return np.sort(rng.permutation(split.train[self.given[split.train] != UNLABELLED])[:count])
+
+    def _noise_matrix(self, trainer: Trainer, split: Split, rng: np.random.Generator) -> np.ndarray:
+        rows = self._labelled_sample(split, _MATRIX_ROWS, rng)
+        probabilities = trainer.predict(self.data.x, rows) if len(rows) else np.empty((0, self.classes))
+        return fit_noise_matrix(probabilities, self.given[rows])
+
+    def _mirroring_is_harmless(self, trainer: Trainer, split: Split, rng: np.random.Generator) -> bool:
+        """Whether a model that never saw a mirrored image agrees with the labels of mirrored ones about as well."""
+        rows = self._labelled_sample(split, _MIRROR_ROWS, rng)
+        if not self._augments or not len(rows):
+            return False
+        mirrored = ComputedRows(self.data.x.shape, lambda chosen: self.data.x[chosen][:, :, ::-1])
+        labels = self.one_hot(self.given[rows])
+        plain, flipped = (np.sum(trainer.predict(x, rows) * (labels - labels.mean(0))) for x in (self.data.x, mirrored))
+        return bool(flipped > _MIRROR_KEEPS * plain > 0)
+
+    def _variants(self, split: Split, matrix: np.ndarray) -> list[Variant]:
+        """Each held-out row with its clean label and with wrong ones, weighted as often as the noise gives them."""
+        rows, truth = split.held, self.given[split.held]
+        blank_share = np.mean(self.given[split.train] == UNLABELLED)
+        stays = matrix[truth, truth]
+        variants: list[Variant] = [(rows, truth, CLEAN, (1 - blank_share) * stays)]
+        offsets = random_stream(self.config.seed, "wrong labels").random(len(rows))
+        for draw in range(_NOISED_VARIANTS):
+            wrong = draw_wrong_labels(matrix, truth, (draw + offsets) / _NOISED_VARIANTS)
+            variants.append((rows, wrong, NOISED, (1 - blank_share) * (1 - stays) / _NOISED_VARIANTS))
+        if blank_share:
+            variants.append((rows, np.full(len(rows), UNLABELLED), BLANK, float(blank_share)))
+        return variants
