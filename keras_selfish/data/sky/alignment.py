@@ -88,8 +88,9 @@ def compare_stars(science: np.ndarray, template: np.ndarray) -> Mismatch | bool:
         fits.append(Mismatch(turn, (int(shift[0]), int(shift[1])), stars, stars / possible, bright))
     # Among equals, take the simplest account: a pure flip, then a pure shift.
     fit = max(fits, key=lambda fit: (fit.stars, np.hypot(*fit.shift) <= 1, fit.turn == "shifted"))
-    # A flip leaves the star in the middle of a stamp in place. Any other fit must do far better than no move.
-    return fit if fit.stars >= (2 if np.hypot(*fit.shift) <= 1 else 3) * in_place else True
+    # A flip leaves the star in the middle of a stamp in place. A fit with a shift must gain more over no move.
+    needed = 2 * in_place + (in_place > 0 and np.hypot(*fit.shift) > 1)
+    return fit if fit.stars >= needed else True
 
 
 def shared_mismatch(mismatches: dict[int, Mismatch], aligned: int) -> tuple[Mismatch, list[int]] | None:

@@ -17,7 +17,7 @@ from keras_selfish.data.sky.frames import read_frames
 from keras_selfish.data.sky.pairs import size_text
 from keras_selfish.data.sky.positions import has_positions, read_positions
 from keras_selfish.data.sky.sky_settings import CutSettings
-from keras_selfish.data.sky.writing import BLOCK, file_stems, write_image
+from keras_selfish.data.sky.writing import BLOCK, check_replaceable, file_stems, write_image
 from keras_selfish.data.tables import Table, write_table
 from keras_selfish.errors import InputError
 
@@ -38,7 +38,8 @@ def cut_frames(
     """Write `cutouts/` and `catalog.csv` in `folder`. Returns how many cutouts and distinct sources they hold."""
     table_path = folder / "catalog.csv"
     if catalog is not None and table_path.exists() and table_path.samefile(catalog.path):
-        raise InputError(f"{catalog.path} would be overwritten; choose another folder to write to")
+        raise InputError(f"{catalog.path} would be overwritten; choose another --out")
+    check_replaceable(table_path, ",".join(HEADER))
     if catalog is None and not settings.tile and not settings.blanks:
         raise InputError("there is nothing to cut around: give --catalog, or use --tile")
     science, template = read_frames(science_spec, template_spec, settings.register)

@@ -1,10 +1,8 @@
 """Reading the one image that a FITS file name means."""
 
-import io
 import lzma
 import math
 import re
-import warnings
 import zipfile
 import zlib
 from dataclasses import dataclass
@@ -17,8 +15,8 @@ from numpy.typing import DTypeLike
 from keras_selfish.data import limits
 from keras_selfish.data.sky import hdus
 from keras_selfish.data.sky.hdus import Hdu
+from keras_selfish.data.sky.tiles import read_tiles
 from keras_selfish.data.sky.world import parse_wcs, wcs_text
-from keras_selfish.data.sky.writing import BLOCK, primary_header
 from keras_selfish.errors import InputError
 
 if TYPE_CHECKING:
@@ -54,7 +52,7 @@ def read_image(spec: str | Path, dtype: DTypeLike = np.float32, max_pixels: int 
             raise InputError("is not a file" if path.exists() else "does not exist")
         with hdus.unpacked(path) as file:
             hdu = _choose(file, selector, path.name, max_pixels)
-            stored = _read_tiles(file, hdu) if hdu.tiled else _read_plain(file, hdu)
+            stored = read_tiles(file, hdu) if hdu.tiled else _read_plain(file, hdu)
         return Image(_physical(stored.reshape(hdu.axes[1], hdu.axes[0]), hdu, dtype), wcs_text(hdu.header))
     except InputError as error:
         raise InputError(f"{spec} {error}") from None
@@ -103,34 +101,10 @@ def _check_shape(hdu: Hdu, max_pixels: int, planes: bool) -> None:
         raise InputError(f"has {_shape(hdu)} pixels; the limit is {max_pixels:,}")
 
 
-def _read(file: IO[bytes], start: int, end: int) -> bytes:
-    file.seek(start)
-    data = file.read(end - start)
-    if len(data) < end - start:
-        raise InputError(f"is torn: {end - start - len(data):,} bytes of its image are missing")
-    return data
-
-
 def _read_plain(file: IO[bytes], hdu: Hdu) -> np.ndarray:
     dtype = np.dtype(_STORED[hdu.header["BITPIX"]])
-    return np.frombuffer(_read(file, hdu.data_start, hdu.data_start + math.prod(hdu.axes) * dtype.itemsize), dtype)
-
-
-def _read_tiles(file: IO[bytes], hdu: Hdu) -> np.ndarray:
-    from astropy.io import fits
-
-    # No packing makes pixels much larger, so a table beyond this is not an image of the declared size.
-    if hdu.data_end - hdu.data_start > 64 * math.prod(hdu.axes) + 100 * BLOCK:
-        raise InputError("has a damaged header: its tiles are far larger than its image")
-    extension = _read(file, hdu.start, hdu.data_end)
-    alone = primary_header({"BITPIX": 8, "NAXIS": 0}) + extension + bytes(-len(extension) % BLOCK)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            with fits.open(io.BytesIO(alone), do_not_scale_image_data=True, uint=False) as opened:
-                return np.asarray(opened[1].data)
-        except Exception as error:  # each codec fails in its own way
-            raise InputError(f"has damaged compressed tiles: {error}") from error
+    end = hdu.data_start + math.prod(hdu.axes) * dtype.itemsize
+    return np.frombuffer(hdus.read_span(file, hdu.data_start, end), dtype)
 
 
 def _physical(stored: np.ndarray, hdu: Hdu, dtype: DTypeLike) -> np.ndarray:

@@ -22,7 +22,7 @@ from keras_selfish.errors import InputError
 
 MAX_PACKED_BYTES = 2**31  # unpacked size of a packed file, which can only be read from its start
 MAX_HDUS = 1000
-MAX_CARDS = 500_000  # in all the headers of a file
+MAX_CARDS = 200_000  # in all the headers of a file
 
 Header = dict[str, Any]
 
@@ -104,6 +104,14 @@ def walk(file: IO[bytes]) -> Iterator[Hdu]:
         yield Hdu(number, header, start, data_start, data_start + size)
         start = data_start + size + -size % BLOCK
     raise InputError(f"has more than {MAX_HDUS:,} HDUs, which is the limit")
+
+
+def read_span(file: IO[bytes], start: int, end: int) -> bytes:
+    file.seek(start)
+    data = file.read(end - start)
+    if len(data) < end - start:
+        raise InputError(f"is torn: {end - start - len(data):,} bytes of its image are missing")
+    return data
 
 
 def count(header: Header, key: str, default: int | None = None) -> int:

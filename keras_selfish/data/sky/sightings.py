@@ -46,7 +46,7 @@ def group(labels: SourceLabels, rows: np.ndarray, sky: np.ndarray, pixel: np.nda
     # Without a WCS, the object is taken to be a cutout's catalogued source or, failing that, its best candidate.
     claimed = set(labels.rows.tolist())
     best_of: dict[str, int] = {}
-    for index in np.flatnonzero(leader < 0):
+    for index in np.flatnonzero(leader < 0).tolist():
         row, name = rows[index], labels.objects[rows[index]]
         leader[index] = best_of.setdefault(name, index) if name and row not in claimed else index
         claimed.add(row)

@@ -6,11 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from keras_selfish import console, files
+from keras_selfish.data import limits
 from keras_selfish.data.sky.scenes import visits
 from keras_selfish.data.sky.sky_settings import SkySettings
-from keras_selfish.data.sky.writing import cards, write_image
+from keras_selfish.data.sky.writing import BLOCK, cards, check_replaceable, write_image
 
 __all__ = ["SkySettings", "simulate"]
+
+_CATALOG = ("id", "science", "template", "x", "y", "gold", "object")
+_TRUTH = ("id", "x", "y", "snr", "flux", "seeing")
 
 
 def simulate(folder: Path, settings: SkySettings | None = None) -> Path:
@@ -18,6 +22,9 @@ def simulate(folder: Path, settings: SkySettings | None = None) -> Path:
     settings = settings or SkySettings()
     gold, missed = _draw_labels(settings)
     catalog_path = folder / "catalog.csv"
+    check_replaceable(catalog_path, ",".join(_CATALOG) + "\nsn00000-0,")
+    check_replaceable(folder / "truth.csv", ",".join(_TRUTH))
+    limits.check_disk(folder, settings.rows * 2 * (4 * settings.size**2 + 2 * BLOCK), "the cutouts")
     catalog_path.unlink(missing_ok=True)  # an older table must not outlive its images
     with (
         files.atomic(catalog_path) as catalog_scratch,
@@ -26,9 +33,9 @@ def simulate(folder: Path, settings: SkySettings | None = None) -> Path:
         truth_scratch.open("w", newline="") as truth_file,
         console.progress("Simulating", settings.rows, "cutouts") as bar,
     ):
-        catalog, truth = csv.writer(catalog_file), csv.writer(truth_file)
-        catalog.writerow(["id", "science", "template", "x", "y", "gold", "object"])
-        truth.writerow(["id", "x", "y", "snr", "flux", "seeing"])
+        catalog, truth = (csv.writer(file, lineterminator="\n") for file in (catalog_file, truth_file))
+        catalog.writerow(_CATALOG)
+        truth.writerow(_TRUTH)
         for visit in visits(settings):
             names = [f"cutouts/{visit.id}_{role}.fits" for role in ("science", "template")]
             wcs = cards(visit.wcs)

@@ -43,7 +43,7 @@ class Spool:
 
     def _read(self) -> Iterator[tuple[np.ndarray, str]]:
         self.file.seek(0)
-        for (height, width), length in zip(self.sizes, self.text_lengths, strict=True):
+        for (height, width), length in zip(self.sizes.tolist(), self.text_lengths.tolist(), strict=True):
             pixels = np.full((*self.shape, 2), np.nan, np.float32)
             pixels[:height, :width] = np.frombuffer(self.file.read(height * width * 8), "f4").reshape(height, width, 2)
             yield pixels, self.file.read(length).decode("ascii")

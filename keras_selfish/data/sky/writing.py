@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from keras_selfish import files
+from keras_selfish.errors import InputError
 
 CARD = 80
 BLOCK = 2880
@@ -37,6 +38,15 @@ def write_image(path: Path, pixels: np.ndarray, header: str = "") -> None:
     data = pixels.astype(">f4").tobytes()
     with files.atomic(path) as scratch:
         scratch.write_bytes(primary_header(layout, header) + data + bytes(-len(data) % BLOCK))
+
+
+def check_replaceable(path: Path, beginning: str) -> None:
+    """Refuse to replace a table that does not begin as the caller's own do, since it is someone's work."""
+    if not path.is_file():
+        return
+    with path.open(errors="replace") as file:
+        if file.read(len(beginning)) != beginning:
+            raise InputError(f"{path} would be overwritten, and this command did not write it; choose another --out")
 
 
 def file_stems(ids: list[str]) -> list[str]:
