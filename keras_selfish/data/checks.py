@@ -74,7 +74,7 @@ def note_gold_problems(gold: np.ndarray, groups: np.ndarray, labels: ClassLabels
     )
     objects = len(np.unique(groups[gold]))
     if not objects:
-        problems.add(f"There are no gold rows, the rows whose labels a person has checked. {remedy}")
+        problems.add(f"There are no gold rows, which a person has checked and marked in a `gold` column. {remedy}")
     elif objects < MIN_GOLD_OBJECTS:
         problems.add(f"Too little gold: {objects} of the {MIN_GOLD_OBJECTS} separate objects that are needed. {remedy}")
     elif gold.all():

@@ -17,7 +17,6 @@ MAX_ROW_VALUES = 4 * MAX_MODEL_SIDE**2  # of one row of an array
 MAX_TABLE_BYTES = 2**30  # unpacked
 MAX_UNPACKED_BYTES = 2**40  # of an array file
 MAX_CONFIG_BYTES = 2**20
-MAX_CONFIG_DEPTH = 16
 
 
 def size_text(count: float) -> str:

@@ -32,8 +32,6 @@ def prepared(name: str, settings: DataSettings) -> Any:
         try:
             return read_only_builder.builder_from_files(name, data_dir=folder)
         except registered.DatasetNotFoundError:
-            import tensorflow_datasets.public_api  # noqa: F401 (registers the catalogue)
-
             builder = registered.imported_builder_cls(parsed.name)(**options)
         console.say(f"Preparing tfds:{name} in {builder.data_dir}")
         builder.download_and_prepare(download_config=download.DownloadConfig(try_download_gcs=False))
