@@ -163,8 +163,11 @@ class ClassTask(Task):
         right, given = cast(np.ndarray, read_truth(truth, self.data))[rows], self.given[rows]
         ours = score_labels(decisions.labels[rows], given, right)
         baseline = score_labels(most_likely(history[0].baseline, rows), given, right)
+        known = right < self.classes
+        joint = self.count_agreement(right[known], rows[known])
         metrics = {
             "rows": len(rows),
+            "noise_matrix": (joint / np.maximum(joint.sum(axis=1, keepdims=True), 1)).round(6).tolist(),
             "clean_before": float(np.mean(given == right)),
             "selfish_evolution": ours,
             "baseline": baseline,
