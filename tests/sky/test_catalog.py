@@ -113,6 +113,14 @@ def test_epochs_of_a_transient_beside_a_star_that_only_the_template_reaches_load
     assert len(telescope.load(HEADER, *(f"{row},science.fits,template.fits,,,0" for row in range(12)))) == 12
 
 
+def test_a_transient_beside_its_host_is_not_taken_for_a_flip(telescope):
+    telescope.save("science.fits", telescope.field([(9, 11), (22, 22)]))
+    telescope.save("template.fits", telescope.field([(11, 9), (22, 22)]))
+    with console.collect_warnings() as warnings:
+        telescope.load(HEADER, "a,science.fits,template.fits,,,0")
+    assert not warnings
+
+
 def test_untouched_alert_stamps_load_and_only_their_centring_is_warned_of(telescope, forms):
     stamps = sorted((forms / "ztf").glob("*_science.fits.gz"))
     rows = [f"{path.name},{path},{str(path).replace('_science', '_template')},31,31,0" for path in stamps]

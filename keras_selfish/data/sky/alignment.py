@@ -74,7 +74,10 @@ def compare_stars(science: np.ndarray, template: np.ndarray) -> Mismatch | bool:
     possible = min(len(fixed), len(moving))
     if not possible:
         return False
-    in_place = np.count_nonzero(np.linalg.norm(fixed[:, None] - moving, axis=2) <= STAR_TOLERANCE)
+    distances = np.linalg.norm(fixed[:, None] - moving, axis=2)
+    in_place = np.count_nonzero(distances <= STAR_TOLERANCE)
+    if in_place and possible <= 3:  # a near miss beside a match is a transient that has moved its host's peak
+        in_place = np.count_nonzero(distances <= 2 * STAR_TOLERANCE)
     if in_place >= 0.6 * possible:
         return True
     fits, bright = [], min(fixed_peak, moving_peak) > _BRIGHT

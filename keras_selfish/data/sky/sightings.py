@@ -46,8 +46,8 @@ def group(labels: SourceLabels, rows: np.ndarray, sky: np.ndarray, pixel: np.nda
     # Without a WCS, the object is taken to be a cutout's catalogued source or, failing that, its best candidate.
     claimed = set(labels.rows.tolist())
     best_of: dict[str, int] = {}
-    for index in np.flatnonzero(leader < 0).tolist():
-        row, name = rows[index], labels.objects[rows[index]]
-        leader[index] = best_of.setdefault(name, index) if name and row not in claimed else index
+    for candidate in np.flatnonzero(leader < 0).tolist():
+        row, name = rows[candidate], labels.objects[rows[candidate]]
+        leader[candidate] = best_of.setdefault(name, candidate) if name and row not in claimed else candidate
         claimed.add(row)
     return np.unique(leader, return_inverse=True)[1] + 1
