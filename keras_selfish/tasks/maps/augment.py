@@ -1,0 +1,43 @@
+"""Flips and shifts of (B, H, W, C) batches."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+
+def orientations(images: np.ndarray) -> int:
+    """How many flips keep the shape."""
+    return 8 if images.shape[1] == images.shape[2] else 4
+
+
+def flip(images: np.ndarray, way: int) -> np.ndarray:
+    flipped = images[:, :: -1 if way & 1 else 1, :: -1 if way & 2 else 1]
+    return flipped.swapaxes(1, 2) if way & 4 else flipped
+
+
+def unflip(images: np.ndarray, way: int) -> np.ndarray:
+    return flip(flip(images, way & 4), way & 3)
+
+
+def over_flips(predict: Callable[[np.ndarray], np.ndarray], images: np.ndarray) -> np.ndarray:
+    """The mean prediction over all orientations."""
+    ways = orientations(images)
+    return np.divide(sum(unflip(predict(flip(images, way)), way) for way in range(ways)), np.float32(ways))
+
+
+def jumble(
+    inputs: np.ndarray, targets: np.ndarray, ways: int, shift: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Flip each row in one of the first `ways`, and shift it by up to the share `shift` of each side. Zeros move in."""
+    both = np.concatenate([inputs, targets], axis=-1, dtype=np.float32)
+    moved = np.zeros_like(both)
+    sides = np.array(both.shape[1:3])
+    reach = np.floor(shift * sides + 0.5).astype(int)
+    draws = zip(rng.integers(ways, size=len(both)), rng.integers(-reach, reach + 1, (len(both), 2)), strict=True)
+    for row, (way, offsets) in enumerate(draws):
+        moved[row][_kept(offsets, sides)] = flip(both[row : row + 1], way)[0][_kept(-offsets, sides)]
+    return moved[..., : inputs.shape[-1]], moved[..., inputs.shape[-1] :]
+
+
+def _kept(offsets: np.ndarray, sides: np.ndarray) -> tuple[slice, ...]:
+    return tuple(slice(max(offset, 0), side + min(offset, 0)) for offset, side in zip(offsets, sides, strict=True))

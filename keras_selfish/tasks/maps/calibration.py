@@ -1,0 +1,158 @@
+"""From strengths to probabilities, by what happened to candidates on held-out gold.
+
+Gold with its labels blanked shows how strong real and false candidates are. It cannot show how many objects the
+catalogue missed, so that is counted in the train rows themselves: apart for rows with nothing catalogued, and for rows
+with something.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+from scipy.special import expit, log_expit
+
+from keras_selfish.data.rows import Rows
+from keras_selfish.tasks.base import Examples
+from keras_selfish.tasks.maps.metrics import purity_curve
+from keras_selfish.tasks.maps.objects import Objects
+
+# The kinds of example: a blank gold row, one with its objects blanked, and one with its clean label.
+BLANK, NOISED, CLEAN = range(3)
+_CLEAR_QUANTILE = 0.35  # of real candidates: few false ones are stronger
+_DRAWS = 400
+
+
+@dataclass(frozen=True)
+class Trials:
+    """The candidates of held-out gold."""
+
+    strengths: np.ndarray  # (K,)
+    hits: np.ndarray  # (K,)
+    sources: np.ndarray  # (K,) index of the example
+    kinds: np.ndarray  # (M,) of each example
+    counts: np.ndarray  # (M,) objects that its label lacks
+    groups: np.ndarray  # (M,)
+
+    @classmethod
+    def run(cls, objects: Objects, examples: Examples, outputs: Rows, heat_of: Callable[..., np.ndarray]) -> "Trials":
+        strengths, hits, sources, kinds = [], [], [], []
+        for index, row in enumerate(examples.rows):
+            heat, clean = heat_of(outputs[np.array([index])][0]), objects.label(row)
+            noised = not examples.targets[np.array([index])].any()
+            label, missed = (objects.blank(), clean) if noised else (clean, objects.blank())
+            found = objects.detect(row, heat, label)
+            strengths += [candidate.strength for candidate in found]
+            hits += objects.hits(found, heat, label, missed)
+            sources += [index] * len(found)
+            kinds.append(BLANK if not objects.counts[row] else NOISED if noised else CLEAN)
+        counts = objects.counts[examples.rows] * np.equal(kinds, NOISED)
+        groups = objects.data.groups[examples.rows]
+        return cls(np.array(strengths), np.array(hits, bool), np.array(sources, int), np.array(kinds), counts, groups)
+
+    @property
+    def has_blanks(self) -> bool:
+        return bool((self.kinds == BLANK).any())
+
+    @property
+    def objects_per_row(self) -> float:
+        """In rows that hold any."""
+        return max(1, self.counts.sum()) / max(1, np.count_nonzero(self.counts))
+
+    def weights(self, catalogued: bool, missed: float) -> np.ndarray:
+        """How often each candidate's like turns up per row, among rows that lack `missed` objects each."""
+        shares = np.zeros(3)
+        if catalogued:
+            shares[CLEAN] = 1
+        else:
+            shares[NOISED] = min(1, missed / self.objects_per_row)
+            shares[BLANK if self.has_blanks else CLEAN] = 1 - shares[NOISED]
+        per_example = shares / np.maximum(1, np.bincount(self.kinds, minlength=3))
+        return np.where(self.hits, missed / max(1, self.counts.sum()), per_example[self.kinds[self.sources]])
+
+    def count_missed(self, catalogued: bool, strengths: np.ndarray, rows: int) -> float:
+        """Missed objects per row: the number that explains how many clear candidates those rows gave."""
+        if not self.hits.any() or not rows:
+            return 0.0
+        clear = np.quantile(self.strengths[self.hits], _CLEAR_QUANTILE)
+        seen = np.count_nonzero(strengths >= clear) / rows
+
+        def excess(missed: float) -> float:
+            return self.weights(catalogued, missed)[self.strengths >= clear].sum() - seen
+
+        most = 4 * self.objects_per_row
+        return 0.0 if excess(0) >= 0 else most if excess(most) <= 0 else float(optimize.brentq(excess, 0, most))
+
+    def blanked_curve(self) -> tuple[np.ndarray, np.ndarray]:
+        """Recall and purity if nothing in gold were catalogued."""
+        weights = (self.kinds[self.sources] != CLEAN).astype(float)
+        return purity_curve(self.strengths, self.hits, self.counts.sum(), weights)
+
+
+class Calibration:
+    """For train rows with nothing catalogued (index 0) and with something (index 1)."""
+
+    def __init__(self, trials: Trials, strengths: np.ndarray, catalogued: np.ndarray, rows: np.ndarray) -> None:
+        """Takes the strengths (K,) of the train rows' candidates, which side each is on, and the rows (2,) per side."""
+        self.trials = trials
+        sides = (False, True)
+        rates = [trials.count_missed(side, strengths[catalogued == side], rows[int(side)]) for side in sides]
+        self.missed = rows * rates  # (2,) objects
+        weights = np.array([trials.weights(side, rate) for side, rate in zip(sides, rates, strict=True)])
+        self._weights = rows[:, None] * weights  # (2, trials' candidates): how many train candidates each stands for
+        self._curves = [_fit_curve(trials.strengths, trials.hits, own) for own in weights]
+        self._trial_scores = np.array([curve(trials.strengths) for curve in self._curves])
+
+    def scores(self, strengths: np.ndarray, catalogued: np.ndarray) -> np.ndarray:
+        return np.where(catalogued, self._curves[1](strengths), self._curves[0](strengths))
+
+    def curve(self) -> tuple[np.ndarray, np.ndarray]:
+        """The recall and purity to expect down the list."""
+        hits = np.tile(self.trials.hits, 2)
+        return purity_curve(self._trial_scores.ravel(), hits, self.missed.sum(), self._weights.ravel())
+
+    def resample(self, least_score: float) -> tuple[np.ndarray, np.ndarray]:
+        """Draws of the recall and purity above a score, by a Bayesian bootstrap over gold's objects."""
+        trials, rng = self.trials, np.random.default_rng(0)
+        _, group = np.unique(trials.groups, return_inverse=True)
+        listed = (self._weights * (self._trial_scores >= least_score)).sum(axis=0)
+        per_object = self.missed.sum() / max(1, trials.counts.sum())
+        by_group = [
+            np.bincount(group[trials.sources], listed * trials.hits, group.max() + 1),
+            np.bincount(group[trials.sources], listed * ~trials.hits, group.max() + 1),
+            np.bincount(group, trials.counts * per_object),
+        ]
+        real, false, wanted = np.transpose([by_group @ rng.exponential(size=group.max() + 1) for _ in range(_DRAWS)])
+        # Half a false candidate more, or gold that shows none would prove the list pure.
+        false += rng.gamma(0.5, size=_DRAWS) * self._weights.sum(axis=0)[~trials.hits].max(initial=per_object)
+        return real / np.maximum(wanted, 1e-9), real / np.maximum(real + false, 1e-9)
+
+
+def accept(scores: np.ndarray, purity: float, least_score: float) -> np.ndarray:
+    """The longest head of descending `scores` whose mean is at least `purity`."""
+    return (np.cumsum(scores) >= purity * np.arange(1, len(scores) + 1)) & (scores >= least_score)
+
+
+def _fit_curve(strengths: np.ndarray, hits: np.ndarray, weights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A rising logistic curve in the strength and its logarithm, fitted to weighted hits and misses."""
+    real, false = hits & (weights > 0), ~hits & (weights > 0)
+    if not real.any():
+        return lambda values: 1e-3 * values / (1 + values)  # nothing seems missed, but the list keeps its order
+    # Fit each side at its own count, add Platt's doubt of one case, and then move the odds to the weights.
+    used = real | false
+    scale_real, scale_false = weights[real].mean(), weights[false].mean() if false.any() else weights[real].mean()
+    counted = (weights / np.where(hits, scale_real, scale_false))[used]
+    targets = np.where(hits, (real.sum() + 1) / (real.sum() + 2), 1 / (false.sum() + 2))[used]
+    terms = _terms(strengths[used])
+
+    def cost(factors: np.ndarray) -> tuple[float, np.ndarray]:
+        logits, pull = terms @ factors, 0.02 * (factors - [0, 1, 1])
+        fit = -counted @ (targets * log_expit(logits) + (1 - targets) * log_expit(-logits))
+        return fit + pull @ (factors - [0, 1, 1]) / 2, terms.T @ (counted * (expit(logits) - targets)) + pull
+
+    factors = optimize.minimize(cost, [0.0, 1.0, 1.0], jac=True, bounds=[(None, None), (0.01, None), (0, None)]).x
+    return lambda values: expit(_terms(values) @ factors + np.log(scale_real / scale_false))
+
+
+def _terms(strengths: np.ndarray) -> np.ndarray:
+    return np.stack([np.ones_like(strengths), np.log(strengths + 1e-6), strengths], axis=-1)

@@ -1,0 +1,65 @@
+"""How far to trust a list, judged on held-out gold alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from keras_selfish import console
+from keras_selfish.tasks.maps.metrics import recall_at
+from keras_selfish.tasks.maps.survey import Survey
+
+_TOLERANCE = 0.05  # of purity
+_INTERVAL = (0.05, 0.95)
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """None stands for what gold cannot tell. Intervals hold 90%."""
+
+    missed: float  # objects that the catalogue lacks
+    recall_at_purity: float | None
+    recall: float | None = None  # this and the rest are of the accepted list
+    recall_interval: tuple[float, float] | None = None
+    purity: float | None = None
+    purity_interval: tuple[float, float] | None = None
+    false_discoveries: float | None = None
+
+
+def estimate(survey: Survey) -> Estimates:
+    calibration, listing = survey.calibration, survey.listing
+    missed, countable = float(calibration.missed.sum()), survey.trials.has_blanks
+    best_recall = recall_at(*calibration.curve(), survey.purity) if countable and missed else None
+    scores = listing.scores[listing.accepted]
+    if not len(scores):
+        return Estimates(missed, best_recall)
+    recall, purity = calibration.resample(scores[-1])
+    if not countable:
+        return Estimates(missed, best_recall, *_summarise(recall))
+    middle, interval = _summarise(purity)
+    return Estimates(missed, best_recall, *_summarise(recall), middle, interval, (1 - middle) * len(scores))
+
+
+def warn_of_limits(survey: Survey, estimates: Estimates) -> None:
+    asked = survey.purity
+    if not survey.trials.has_blanks:
+        console.warn(
+            "Gold has no blank cutouts, so false discoveries cannot be estimated, and the purity may be far from "
+            f"{asked:.0%}. Add gold rows that hold nothing."
+        )
+    elif (interval := estimates.purity_interval) and interval[0] < asked - _TOLERANCE:
+        console.warn(
+            f"Gold is too small to tell whether the purity is within 5 points of {asked:.0%}: "
+            f"it is probably {interval[0]:.0%} to {interval[1]:.0%}. More gold rows would narrow that."
+        )
+    elif interval and interval[1] > asked + _TOLERANCE:
+        console.warn(
+            f"The list may be purer than the {asked:.0%} asked for: gold is too small to tell more than that it is "
+            f"{interval[0]:.0%} to {interval[1]:.0%} pure."
+        )
+    if not survey.trials.hits.any():
+        console.warn(f"The models found no {survey.objects.noun} in held-out gold, so nothing can be accepted.")
+
+
+def _summarise(draws: np.ndarray) -> tuple[float, tuple[float, float]]:
+    low, middle, high = np.quantile(draws, [_INTERVAL[0], 0.5, _INTERVAL[1]]).tolist()
+    return middle, (low, high)

@@ -1,0 +1,59 @@
+"""The primary model: one of ours, or the user's own."""
+
+import keras
+import numpy as np
+from keras import ops
+
+from keras_selfish.errors import InputError
+from keras_selfish.models.finder import finder
+from keras_selfish.models.transinet import transinet
+from keras_selfish.tasks.maps.method import Method
+from keras_selfish.tasks.maps.sources import Sources
+
+
+def build_default(method: Method) -> keras.Model:
+    settings, objects = method.config.model, method.objects
+    name = method.primary_name if settings.name == "auto" else settings.name
+    arguments = (method.data.x.shape[1:], settings.width, settings.depth, objects.channels)
+    if name == "transinet":
+        return transinet(*arguments)
+    if name == "finder":
+        return finder(*arguments, subtract=isinstance(objects, Sources))
+    raise InputError(f"model.name must be auto, finder or transinet for image-like labels; received {name!r}.")
+
+
+def adopt(own: keras.Model, method: Method) -> keras.Model:
+    """`own`, giving (H, W, C) outputs of the kind that the loss expects."""
+    shape = method.data.x.shape[1:]
+    wanted = (*shape[:2], method.objects.channels)
+    if own.name in ("finder", "transinet") and own.input_shape[1:] != shape:
+        # Ours are convolutional, so their weights also fit another survey's cutout size.
+        resized = build_default(method)
+        if [weight.shape for weight in resized.weights] == [weight.shape for weight in own.weights]:
+            resized.set_weights(own.get_weights())
+            return resized
+    try:
+        received = tuple(own(np.zeros((1, *shape), np.float32), training=False).shape[1:])
+    except Exception as error:  # a model can raise anything
+        raise InputError(f"The model cannot turn inputs of shape {shape} into one array: {error}") from None
+    if wanted not in (received, (*received, 1)):
+        raise InputError(f"The model gives outputs of shape {received}, and these labels need {wanted}.")
+    squashed = _ends_in_sigmoid(own)
+    if received == wanted and not squashed:
+        return own
+
+    images = keras.Input(shape)
+    outputs = keras.layers.Reshape(wanted)(own(images))
+    if squashed and method.loss.name == "bce":
+        outputs = ops.log(outputs + 1e-7) - ops.log(1 - outputs + 1e-7)
+    elif squashed:
+        outputs = outputs * method.loss.scale
+    return keras.Model(images, outputs)
+
+
+def _ends_in_sigmoid(layer: keras.Layer) -> bool:
+    if isinstance(layer, keras.Model):
+        shaping = (keras.layers.Reshape, keras.layers.Cropping2D, keras.layers.Identity)
+        last = [inner for inner in layer.layers if not isinstance(inner, shaping)][-1:]
+        return any(map(_ends_in_sigmoid, last))
+    return getattr(layer, "activation", None) is keras.activations.sigmoid
