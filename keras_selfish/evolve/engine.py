@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, Protocol
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 
@@ -22,8 +23,8 @@ class Engine(Protocol):
     def encode(self, x: tf.Tensor) -> Any:
         """Do the work on a block that no step can change."""
 
-    def infer(self, weights: Any, constants: Any, features: Any) -> tf.Tensor:
+    def infer(self, weights: Any, constants: Any, features: Any) -> np.ndarray:
         """Outputs of shape (block, ...)."""
 
-    def evolve(self, weights: Any, constants: Any, features: Any, y: tf.Tensor, rows: int) -> tf.Tensor:
+    def evolve(self, weights: Any, constants: Any, features: Any, y: tf.Tensor, rows: int) -> np.ndarray:
         """Outputs of shape (1 + steps, block, ...), as each of the first `rows` samples trains its own weights."""

@@ -98,12 +98,12 @@ class Evolver:
 
         def observe(step: int, weights: Any, block: tuple[np.ndarray, Any]) -> None:
             rows, features = block
-            record(rows, engine.infer(weights, constants, features).numpy()[:, None], [step])
+            record(rows, engine.infer(weights, constants, features)[:, None], [step])
 
         def overfit(weights: Any, block: tuple[np.ndarray, Any]) -> None:
             rows, features = block
             labels = tf.constant(y[np.resize(rows, engine.block)])
-            frames = engine.evolve(weights, constants, features, labels, len(rows)).numpy()
+            frames = engine.evolve(weights, constants, features, labels, len(rows))
             steps = [step for step in kept if step >= support_steps]
             record(rows, frames[np.subtract(steps, support_steps)].swapaxes(0, 1), steps)
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import keras
 import numpy as np
+import tensorflow as tf
 
 from keras_selfish.errors import DivergedError
 
@@ -20,6 +21,11 @@ def check_start(x: np.ndarray, y: np.ndarray, variables: Sequence[keras.Variable
                 f"cannot evolve: '{variable.path}' holds NaN or infinity, so training diverged before; "
                 "train again with a lower learning rate"
             )
+
+
+def check_support(weights: Sequence[tf.Tensor], step: int) -> None:
+    if not all(np.isfinite(weight).all() for weight in weights):
+        raise DivergedError(f"the weights diverged to NaN or infinity by support step {step}: {_advice('support')}")
 
 
 def store_frames(
@@ -41,7 +47,8 @@ def store_frames(
     if step == 0:
         raise DivergedError(f"the model gives NaN or infinity for row {row} before any step: check the input's scale")
     phase, step = ("support", step) if step <= support_steps else ("selfish", step - support_steps)
-    raise DivergedError(
-        f"evolution of row {row} diverged to NaN or infinity by {phase} step {step}: "
-        f"lower the {phase} learning rate, and check that the labels suit the loss"
-    )
+    raise DivergedError(f"row {row} diverged to NaN or infinity by {phase} step {step}: {_advice(phase)}")
+
+
+def _advice(phase: str) -> str:
+    return f"lower the {phase} learning rate, and check that the labels suit the loss"

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from keras_selfish.evolve.problem import Problem
@@ -30,17 +31,17 @@ class GeneralEngine:
     def encode(self, x: tf.Tensor) -> tf.Tensor:
         return x
 
-    def infer(self, weights: Tensors, constants: Tensors, features: tf.Tensor) -> tf.Tensor:
-        return self._infer(weights, features)
+    def infer(self, weights: Tensors, constants: Tensors, features: tf.Tensor) -> np.ndarray:
+        return np.asarray(self._infer(weights, features), np.float32)
 
-    def evolve(self, weights: Tensors, constants: Tensors, features: tf.Tensor, y: tf.Tensor, rows: int) -> tf.Tensor:
+    def evolve(self, weights: Tensors, constants: Tensors, features: tf.Tensor, y: tf.Tensor, rows: int) -> np.ndarray:
         try:
-            return self._evolve(weights, constants, features, y)
+            return self._evolve(weights, constants, features, y).numpy()
         except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError):
             if not self._xla:
                 raise
         self._trace(xla=False)  # only an attempt shows whether XLA knows every operation of a model
-        return self._evolve(weights, constants, features, y)
+        return self._evolve(weights, constants, features, y).numpy()
 
     def _trace(self, xla: bool) -> None:
         stepper = self._stepper
@@ -53,7 +54,9 @@ class GeneralEngine:
             for t in tf.range(self._steps):
                 tf.autograph.experimental.set_loop_options(parallel_iterations=1)
                 frames = frames.write(t, tf.cast(step(x, y), tf.float32))
-            return frames.write(self._steps, tf.cast(infer(stepper.current(), x), tf.float32)).stack()
+            # A ReLU or a pooling may turn NaN into a number, so pass any that the weights hold on to the last frame.
+            taint = tf.add_n([tf.cast(tf.reduce_sum(0 * weight), tf.float32) for weight in stepper.current()])
+            return frames.write(self._steps, tf.cast(infer(stepper.current(), x), tf.float32) + taint).stack()
 
         self._xla, self._infer, self._evolve = xla, infer, tf.function(evolve)
 

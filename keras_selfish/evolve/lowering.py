@@ -1,5 +1,7 @@
 """Keras layers rewritten so that each sample in a batch may have weights of its own."""
 
+import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
@@ -8,7 +10,8 @@ import numpy as np
 import tensorflow as tf
 from keras import layers
 
-from keras_selfish.evolve.windows import Axis, Windows, settle
+from keras_selfish.evolve.products import Product
+from keras_selfish.evolve.windows import Axis, Windows, barrier
 
 Shape = tuple[int, ...]  # of one sample
 Margins = Sequence[Sequence[int]]
@@ -27,40 +30,51 @@ class Linear:
 
     def __init__(self, layer: keras.Layer, shape: Shape) -> None:
         self.layer = layer
-        self.positions = int(np.prod(shape[:-1]))
-        self.matrix_shape: tuple[int, int] = (shape[-1], layer.units)
+        self.product = Product(math.prod(shape[:-1]), shape[-1], layer.units)
         self._output_shape = (*shape[:-1], layer.units)
 
     def as_matrix(self, kernel: tf.Tensor) -> tf.Tensor:
         return kernel
 
     def unfold(self, x: tf.Tensor) -> tf.Tensor:
-        return tf.reshape(x, (x.shape[0], self.positions, self.matrix_shape[0]))
+        return tf.reshape(x, (-1, self.product.positions, self.product.inputs))
 
     def fold(self, products: tf.Tensor) -> tf.Tensor:
-        return tf.reshape(products, (products.shape[0], *self._output_shape))
+        return tf.reshape(self.product.orient(products), (-1, *self._output_shape))
 
     def finish(self, inputs: tf.Tensor, weights: Weights) -> tf.Tensor:
         """The layer's output, from its unfolded input."""
         z = self.fold(weights.multiply(self, inputs))
         if self.layer.use_bias:
             z += weights.vector(self.layer.bias, z.shape.rank)
-        return activate(self.layer.activation, z)
+        return self.layer.activation(z)
 
 
 class Gathering(Linear):
-    """A convolution as patches times a matrix."""
+    """A convolution as patches times a matrix. It takes the maximum of each `tile` before its bias and activation."""
 
-    def __init__(self, layer: keras.Layer, axes: Sequence[Axis], channels: int) -> None:
-        self.layer, self._windows = layer, Windows(axes[0], axes[1], channels)
-        self.positions, self.matrix_shape = self._windows.count, (self._windows.length, layer.filters)
-        self._output_shape = (axes[0].windows, axes[1].windows, layer.filters)
+    def __init__(self, layer: keras.Layer, axes: Sequence[Axis], channels: int, tile: Sequence[int]) -> None:
+        self.layer, self._windows = layer, Windows(axes[0], axes[1], channels, tile)
+        self._tile_size = math.prod(tile)
+        # Transposing the result back costs what it saves, unless pooling has made the result smaller.
+        transposed = self._tile_size > 1 and self._windows.count > layer.filters
+        self.product = Product(self._windows.count, self._windows.length, layer.filters, transposed)
+        self._output_shape = (axes[0].windows // tile[0], axes[1].windows // tile[1], layer.filters)
 
     def as_matrix(self, kernel: tf.Tensor) -> tf.Tensor:
-        return tf.reshape(kernel[self._windows.rows.live, self._windows.columns.live], self.matrix_shape)
+        live = kernel[self._windows.rows.live, self._windows.columns.live]
+        return self.product.orient(tf.reshape(live, (self.product.inputs, self.product.outputs)))
 
     def unfold(self, x: tf.Tensor) -> tf.Tensor:
         return self._windows.gather(x)
+
+    def fold(self, products: tf.Tensor) -> tf.Tensor:
+        if self._tile_size > 1:
+            batch, height, width = products.shape
+            lead = batch * height if self.product.transposed else batch
+            pooled = _first_maximum(tf.reshape(products, (lead, self._tile_size, -1)))
+            products = tf.reshape(pooled, (batch, height, -1) if self.product.transposed else (batch, -1, width))
+        return super().fold(products)
 
 
 class Scattering(Linear):
@@ -68,39 +82,39 @@ class Scattering(Linear):
 
     def __init__(self, layer: keras.Layer, axes: Sequence[Axis], channels: int) -> None:
         self.layer, self._windows = layer, Windows(axes[0], axes[1], layer.filters)
-        self.positions, self.matrix_shape = self._windows.count, (channels, self._windows.length)
+        self.product = Product(self._windows.count, channels, self._windows.length)
 
     def as_matrix(self, kernel: tf.Tensor) -> tf.Tensor:
         if type(self.layer) is layers.Conv2D:
             kernel = tf.transpose(kernel[::-1, ::-1], (0, 1, 3, 2))
         live = kernel[self._windows.rows.live, self._windows.columns.live]
-        return tf.transpose(tf.reshape(live, self.matrix_shape[::-1]))
+        return tf.transpose(tf.reshape(live, (self.product.outputs, self.product.inputs)))
 
     def fold(self, products: tf.Tensor) -> tf.Tensor:
         return self._windows.scatter(products)
 
 
-def lower_linear(layer: keras.Layer, shape: Shape, margins: Margins = ((0, 0), (0, 0))) -> Linear:
-    """`shape` is the input's before a Conv2D's `margins` of zeros are added to it."""
+def lower_linear(layer: keras.Layer, shape: Shape, margins: Margins, tile: Sequence[int]) -> Linear:
+    """A Conv2D takes in the `margins` of zeros before it and the pooling of each `tile` after it."""
     if type(layer) is layers.Dense:
         return Linear(layer, shape)
     padded = [side + sum(margin) for side, margin in zip(shape, margins, strict=False)]
     output = layer.compute_output_shape((1, *padded, shape[2]))[1:3]
     transposed = type(layer) is layers.Conv2DTranspose
     # Either form is exact. The patches are smaller on the side with fewer channels.
-    flipped = not transposed and tuple(layer.strides) == (1, 1) and layer.filters < shape[2]
+    flipped = not transposed and tuple(layer.strides) == tuple(tile) == (1, 1) and layer.filters < shape[2]
     axes = []
-    for i, (size, stride, dilation) in enumerate(
-        zip(layer.kernel_size, layer.strides, layer.dilation_rate, strict=True)
-    ):
-        reach = (size - 1) * dilation
-        pixels, windows = (output[i], padded[i]) if transposed else (padded[i], output[i])
-        before = margins[i][0] + (max(0, (windows - 1) * stride + reach + 1 - pixels) // 2) * (layer.padding == "same")
+    for i in range(2):
+        size, stride, dilation = layer.kernel_size[i], layer.strides[i], layer.dilation_rate[i]
+        reach, before = (size - 1) * dilation, margins[i][0]
+        if layer.padding == "same":
+            pixels, windows = (output[i], padded[i]) if transposed else (padded[i], output[i])
+            before += max(0, (windows - 1) * stride + reach + 1 - pixels) // 2
         if transposed or flipped:
             axes.append(Axis(output[i], shape[i], size, stride, dilation, reach - before if flipped else before))
         else:
-            axes.append(Axis(shape[i], output[i], size, stride, dilation, before))
-    return (Scattering if transposed or flipped else Gathering)(layer, axes, shape[2])
+            axes.append(Axis(shape[i], output[i] - output[i] % tile[i], size, stride, dilation, before))
+    return Scattering(layer, axes, shape[2]) if transposed or flipped else Gathering(layer, axes, shape[2], tile)
 
 
 def normalize(layer: keras.Layer, x: tf.Tensor, weights: Weights) -> tf.Tensor:
@@ -116,25 +130,26 @@ def normalize(layer: keras.Layer, x: tf.Tensor, weights: Weights) -> tf.Tensor:
     return x + weights.vector(layer.beta, rank) if layer.center else x
 
 
-def activate(activation: Callable[[tf.Tensor], tf.Tensor], z: tf.Tensor) -> tf.Tensor:
-    if activation is keras.activations.relu:  # XLA's own may turn NaN into zero, which would hide a divergence
-        return tf.where(z <= 0, 0.0, z)
-    return activation(z)
-
-
-def max_pool(x: tf.Tensor, size: Sequence[int]) -> tf.Tensor:
-    """Pooling of tiles that do not overlap. As in TensorFlow, the gradient goes to the first of equal maxima."""
+def max_pool(x: tf.Tensor, tile: Sequence[int]) -> tf.Tensor:
+    """Pooling of tiles that do not overlap."""
     batch, height, width, channels = x.shape
-    rows, columns = height // size[0], width // size[1]
+    rows, columns = height // tile[0], width // tile[1]
+    tiles = tf.reshape(x[:, : rows * tile[0], : columns * tile[1]], (batch, rows, tile[0], columns, tile[1], channels))
+    places = tf.reshape(tf.transpose(tiles, (0, 2, 4, 1, 3, 5)), (batch, math.prod(tile), -1))
+    return tf.reshape(_first_maximum(places), (batch, rows, columns, channels))
 
-    @tf.custom_gradient
-    def pool(tiles: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
-        first, *others = (tiles[:, i : i + 1, :, j : j + 1] for i, j in np.ndindex(*size))
-        best, winner = first, tf.zeros_like(first)
-        for place, other in enumerate(others, start=1):
-            best, winner = tf.where(other > best, other, best), tf.where(other > best, float(place), winner)
-        places = np.arange(size[0] * size[1], dtype=np.float32).reshape(size[0], 1, size[1], 1)
-        return best, lambda gradient: settle(tf.where(settle(winner) == places, settle(gradient), 0.0))
 
-    tiles = tf.reshape(x[:, : rows * size[0], : columns * size[1]], (batch * rows, size[0], columns, size[1], channels))
-    return tf.reshape(pool(tiles), (batch, rows, columns, channels))
+@tf.custom_gradient
+def _first_maximum(x: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
+    """Over the middle one of three axes. As in TensorFlow's pooling, the gradient goes to the first of equals."""
+    parts = tf.split(x, x.shape[1], axis=1)
+    best = barrier(functools.reduce(tf.maximum, parts))
+
+    def route(gradient: tf.Tensor) -> tf.Tensor:
+        winner = tf.constant(len(parts) - 1.0)
+        for place in reversed(range(len(parts) - 1)):
+            winner = tf.where(parts[place] == best, float(place), winner)
+        places = np.arange(len(parts), dtype=np.float32)[:, None]
+        return tf.where(barrier(winner) == places, barrier(gradient), 0.0)
+
+    return best, route

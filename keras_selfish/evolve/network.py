@@ -8,7 +8,7 @@ from keras import layers
 
 from keras_selfish.evolve.graph import INPUT, Call, Graph, is_padding
 from keras_selfish.evolve.known import LINEAR, NORMALIZING, keeps_samples_apart
-from keras_selfish.evolve.lowering import Linear, Weights, activate, lower_linear, max_pool, normalize
+from keras_selfish.evolve.lowering import Linear, Weights, lower_linear, max_pool, normalize
 
 Unfolded = dict[int, tf.Tensor]  # by the layer's place in the tail
 
@@ -16,26 +16,26 @@ Unfolded = dict[int, tf.Tensor]  # by the layer's place in the tail
 class Network:
     def __init__(self, graph: Graph, sample: tf.TensorSpec) -> None:
         self._graph = graph
-        features = tf.function(self._run_prefix).get_concrete_function(sample).structured_outputs
+        prefix = tf.function(self._run_prefix).get_concrete_function(sample)
+        features = prefix.structured_outputs
+        batched = [out.shape for op in prefix.graph.get_operations() for out in op.outputs if out.shape[:1] == [1]]
+        self.prefix_floats = 3 * max(shape.num_elements() or 0 for shape in batched)  # live at once, per sample
         specs = {
             value: keras.KerasTensor(f.shape, f.dtype.name) for value, f in zip(graph.features, features, strict=True)
         }
-        pads = {call.outputs[0]: call for call in graph.tail if is_padding(call)}
         self._lowered: dict[int, tuple[int, Linear]] = {}  # by place in the tail: the input's number, and the layer
+        self._pooled: set[int] = set()  # values that their convolution has pooled already
         for place, call in enumerate(graph.tail):
-            layer, source = call.operation, call.inputs[0]
-            if type(layer) is layers.Conv2D and source in pads:
-                margins, source = pads[source].operation.padding, pads[source].inputs[0]
-                self._lowered[place] = source, lower_linear(layer, specs[source].shape[1:], margins)
-            elif type(layer) in LINEAR:
-                self._lowered[place] = source, lower_linear(layer, specs[source].shape[1:])
+            layer = call.operation
+            if type(layer) in LINEAR:
+                self._lowered[place] = self._lower(call, specs)
             args, kwargs = call.bind([specs[value] for value in call.inputs])
             specs[call.outputs[0]] = layer.compute_output_spec(*args, **kwargs)
         self.linears = [linear for _, linear in self._lowered.values()]
         self.variables = [weight for call in graph.tail for weight in getattr(call.operation, "weights", ())]
         self.output_shape = tuple(specs[graph.output].shape[1:])
         self.activations = sum(tf.TensorShape(spec.shape).num_elements() for spec in specs.values()) + sum(
-            linear.positions * sum(linear.matrix_shape) for linear in self.linears
+            p.positions * (p.inputs + p.outputs) for p in (linear.product for linear in self.linears)
         )  # floats per sample
         self.has_prefix = bool(graph.prefix)
 
@@ -60,10 +60,26 @@ class Network:
             if place in self._lowered:
                 source, layer = self._lowered[place]
                 output = layer.finish(unfolded[place] if place in unfolded else layer.unfold(values[source]), weights)
+            elif call.inputs[0] in self._pooled:
+                output = values[call.inputs[0]]
             else:
                 output = _run(call, [values[value] for value in call.inputs], weights)
             values[call.outputs[0]] = output
         return values[self._graph.output]
+
+    def _lower(self, call: Call, specs: dict[int, keras.KerasTensor]) -> tuple[int, Linear]:
+        layer, (source,), (result,) = call.operation, call.inputs, call.outputs
+        margins, tile = ((0, 0), (0, 0)), (1, 1)
+        if type(layer) is layers.Conv2D:
+            for earlier in self._graph.tail:
+                if earlier.outputs == call.inputs and is_padding(earlier):
+                    margins, source = earlier.operation.padding, earlier.inputs[0]
+            readers = [later.operation for later in self._graph.tail if result in later.inputs]
+            keeps_order = layer.activation in (keras.activations.relu, keras.activations.linear)
+            if keeps_order and len(readers) == 1 and _pools_tiles(readers[0]):
+                tile = readers[0].pool_size
+                self._pooled.add(result)
+        return source, lower_linear(layer, specs[source].shape[1:], margins, tile)
 
     def _run_prefix(self, x: tf.Tensor) -> list[tf.Tensor]:
         values = {INPUT: x}
@@ -78,11 +94,14 @@ def _run(call: Call, inputs: list[tf.Tensor], weights: Weights) -> tf.Tensor:
     layer = call.operation
     if type(layer) in NORMALIZING:
         return normalize(layer, inputs[0], weights)
-    if type(layer) is layers.Activation:
-        return activate(layer.activation, inputs[0])
-    if type(layer) is layers.ReLU and (layer.max_value, layer.negative_slope, layer.threshold) == (None, 0, 0):
-        return activate(keras.activations.relu, inputs[0])
-    tiled = type(layer) is layers.MaxPooling2D and tuple(layer.strides) == tuple(layer.pool_size)
-    if tiled and (layer.padding, layer.data_format) == ("valid", "channels_last"):
-        return max_pool(inputs[0], layer.pool_size)
-    return call.run(inputs)[0]
+    return max_pool(inputs[0], layer.pool_size) if _pools_tiles(layer) else call.run(inputs)[0]
+
+
+def _pools_tiles(layer: keras.Operation) -> bool:
+    if type(layer) is not layers.MaxPooling2D:
+        return False
+    return (tuple(layer.strides), layer.padding, layer.data_format) == (
+        tuple(layer.pool_size),
+        "valid",
+        "channels_last",
+    )

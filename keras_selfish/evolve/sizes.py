@@ -21,14 +21,12 @@ def plan_sizes(state: int, passing: int, shared: int, budget: int) -> Sizes:
 
     A sample that is evolving takes `state` bytes and one that is only inferred `passing`. Lanes share `shared` bytes.
     """
-    if "S" in os.environ:
-        return Sizes(*map(int, os.environ["S"].split(",")))
     on_gpu = bool(tf.config.list_logical_devices("GPU"))
     streams = 1 if on_gpu else max(1, min(usable_cores(), budget // (2 * state)))
     room = budget // (2 * streams)
     # More lanes spill out of the cache, but with too few, loading the shared matrices costs more than using them.
-    wanted = MOST_SAMPLES if on_gpu else max(CACHE_BYTES, 16 * shared) // state
-    lanes = _power_of_two(min(wanted, room // state, MOST_SAMPLES))
+    wanted = MOST_SAMPLES if on_gpu else max(CACHE_BYTES, 6 * shared) // state
+    lanes = _power_of_two(min(wanted, room // max(state, passing), MOST_SAMPLES))
     return Sizes(lanes, max(lanes, _power_of_two(min(FEWEST_IN_BLOCK, room // passing))), streams)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_selfish.evolve.engine import Engine
+from keras_selfish.evolve.faults import check_support
 from keras_selfish.evolve.problem import Problem
 from keras_selfish.evolve.stepper import Stepper, settings
 from keras_selfish.evolve.support import Support
@@ -48,6 +49,8 @@ class Trajectories:
         kept = []
         for step in range(1, self._stops[-1] + 1):
             self._step(*self._batches[batch], self._l2)
+            if step == self._stops[-1]:
+                check_support(self._stepper.current(), step)
             if step in self._stops:
                 weights = self._engine.pack(self._stepper.current())
                 if (len(self._stored) + 1) * len(self._stops) * _size(weights) <= self._budget:

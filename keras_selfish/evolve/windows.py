@@ -3,6 +3,7 @@
 With these, convolutions and all their gradients are matrix products, which can have a kernel per sample.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,7 +44,9 @@ class Axis:
 
 
 class Windows:
-    def __init__(self, rows: Axis, columns: Axis, channels: int) -> None:
+    """Windows are listed by their place in a `tile` first, so that pooling tiles compares long contiguous runs."""
+
+    def __init__(self, rows: Axis, columns: Axis, channels: int, tile: Sequence[int] = (1, 1)) -> None:
         self.rows, self.columns, self.channels = rows, columns, channels
         self.count = rows.windows * columns.windows
         self.length = rows.positions.shape[1] * columns.positions.shape[1] * channels
@@ -52,7 +55,9 @@ class Windows:
         self._run = channels
         if columns.dilation == 1:  # a window's row is then contiguous in memory
             self._run, xs = channels * xs.shape[1], xs[:, :1]
-        self._starts = ((ys[:, None, :, None] * self._canvas[1] + xs[None, :, None, :]) * channels).ravel()
+        starts = (ys[:, None, :, None] * self._canvas[1] + xs[None, :, None, :]) * channels
+        tiled = starts.reshape(rows.windows // tile[0], tile[0], columns.windows // tile[1], tile[1], -1)
+        self._starts = tiled.transpose(1, 3, 0, 2, 4).ravel()
 
     def gather(self, images: tf.Tensor) -> tf.Tensor:
         """(B, H, W, C) to (B, windows, taps * C)."""
@@ -67,10 +72,10 @@ class Windows:
 
     def _gather(self, images: tf.Tensor) -> tf.Tensor:
         batch = images.shape[0]
-        canvas = settle(tf.reshape(tf.pad(images, [(0, 0), self.rows.margins, self.columns.margins, (0, 0)]), [-1]))
+        canvas = tf.reshape(tf.pad(images, [(0, 0), self.rows.margins, self.columns.margins, (0, 0)]), [-1])
         layout = GatherDimensionNumbers(offset_dims=[1], start_index_map=[0], index_vector_dim=1)
-        runs = xla.gather(canvas, self._indices(batch), layout, [self._run])
-        return tf.reshape(settle(runs), (batch, self.count, self.length))
+        runs = xla.gather(barrier(canvas), self._indices(batch), layout, [self._run])
+        return tf.reshape(barrier(runs), (batch, self.count, self.length))
 
     def _scatter(self, patches: tf.Tensor) -> tf.Tensor:
         batch = patches.shape[0]
@@ -82,8 +87,13 @@ class Windows:
         return canvas[:, top : top + self.rows.pixels, left : left + self.columns.pixels]
 
 
-def settle(tensor: tf.Tensor) -> tf.Tensor:
-    """Make XLA compute `tensor` once, and not again inside each operation that reads it."""
+@tf.custom_gradient
+def settle(tensor: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
+    """Make XLA compute `tensor` and its gradient once, and not again inside each operation that reads them."""
+    return barrier(tensor), barrier
+
+
+def barrier(tensor: tf.Tensor) -> tf.Tensor:
     return tf.ensure_shape(xla.optimization_barrier(tensor)[0], tensor.shape)
 
 
