@@ -4,6 +4,7 @@ import dataclasses
 import difflib
 import math
 import os
+import re
 import tomllib
 import typing
 from collections.abc import Iterable, Mapping
@@ -23,6 +24,7 @@ Values = dict[str, Any]  # flat: "section.key" -> value
 _RECIPES = resources.files("keras_selfish.configs")
 _FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _EXPECTED = {bool: "true or false", int: "a whole number", float: "a finite number", str: "text"}
+_MAX_DOTS_IN_LINE = 200
 _PATH_KEYS = ("data.gold_table", "data.tfds_dir")
 
 
@@ -122,10 +124,15 @@ def _read_file(path: Path) -> Values:
 
 
 def _parse(text: str, origin: str) -> Values:
+    text = re.sub(r"\r\n?", "\n", text)
+    too_deep = InputError(f"{origin} is nested too deeply: a config has sections, keys and column names.")
+    # The parser's time and memory grow with the square of a dotted key's length.
+    if any(line.count(".") > _MAX_DOTS_IN_LINE for line in text.split("\n") if not line.startswith("#")):
+        raise too_deep
     try:
-        return _flatten_sections(tomllib.loads("\n".join(text.splitlines())))
+        return _flatten_sections(tomllib.loads(text))
     except RecursionError:
-        raise InputError(f"{origin} is nested too deeply: a config has sections, keys and column names.") from None
+        raise too_deep from None
     except ValueError as error:
         raise InputError(f"{origin} is not valid TOML: {error}") from None
 

@@ -24,7 +24,7 @@ class Loop:
     def __init__(self, run: Run, *, model: keras.Model | None = None, round_number: int | None = None) -> None:
         self.run = run
         self.round = round_number or rounds.current_round(run)
-        self.task = make_task(rounds.reviewed_data(run, self.round), run.config)
+        self.task = make_task(rounds.reviewed_data(run, self.round), run.config, run.data)
         self.networks = Networks(self.task, run.model_file if model is None else model)
         rng = random_stream(run.config.seed, "gold")
         self.splits = split_gold(self.task.data, self.task.strata(), run.config.gold, rng)

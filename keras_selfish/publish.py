@@ -8,6 +8,7 @@ from pathlib import Path
 from keras_selfish import console, files
 from keras_selfish.loop import Loop
 from keras_selfish.report.write import write_report
+from keras_selfish.runs import record_outputs
 from keras_selfish.super_epoch import SuperEpoch
 from keras_selfish.tasks.base import Findings
 
@@ -25,20 +26,24 @@ def publish(loop: Loop, history: list[SuperEpoch], *, report: bool = True) -> Fi
         "warnings": list(dict.fromkeys([*loop.run.warnings, *warnings])),
     }
     files.write_json(folder / "metrics.json", metrics)
-    for model in (*kept.train(0).folder.glob("*.keras"), *kept.train_e2l().folder.glob("*.keras")):
+    models = [*kept.train(0).folder.glob("*.keras"), *kept.train_e2l().folder.glob("*.keras")]
+    for model in models:
         with files.atomic(folder / model.name) as scratch:
             shutil.copyfile(model, scratch)
     sentences = list(found.sentences)
     if len(history) > 1:
         sentences.append(f"The result is that of super-epoch {kept.number} of {len(history)}.")
     pages = _write_report(loop, history, metrics["warnings"]) if report else []
-    return Findings(sentences, metrics, [*found.paths, folder / "metrics.json", *pages])
+    paths = [*found.paths, folder / "metrics.json", *pages]
+    record_outputs(folder, [*paths, *(folder / model.name for model in models)])
+    return Findings(sentences, metrics, paths)
 
 
 def evaluate(loop: Loop, truth: Path) -> Findings:
     history = loop.finished()
     found = loop.task.evaluate(loop.kept(history).outcome, [epoch.outcome for epoch in history], truth)
     files.write_json(loop.run.folder / "evaluation.json", found.metrics)
+    record_outputs(loop.run.folder, [loop.run.folder / "evaluation.json"])
     return dataclasses.replace(found, paths=[*found.paths, loop.run.folder / "evaluation.json"])
 
 

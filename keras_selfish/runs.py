@@ -1,6 +1,7 @@
 """The run folder: starting one, opening it again, and noticing that its inputs have changed."""
 
 import hashlib
+import re
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -28,6 +29,7 @@ _MANIFEST = "run.json"
 _CONFIG = "config.toml"
 _MODEL = "given-model.keras"
 _ORIGIN = "origin.json"
+_OUTPUTS = "outputs.json"
 _LOCK = ".lock"
 _ARRAYS = "arrays"
 
@@ -116,8 +118,7 @@ def _prepare(
         refuse_if_results("; ".join(changes))
 
     if restart or new_data or new_model or changes:
-        for round_folder in list(folder.glob("round-*")):
-            discard(round_folder)
+        _discard_results(folder)
     if new_data:
         discard(folder / "data")
         dataset = _open_data(data_folder.rename(folder / "data"))
@@ -131,6 +132,26 @@ def _prepare(
     if origin != old_origin:
         files.write_json(folder / "data" / _ORIGIN, origin)
     return Run(folder, config, dataset, origin["warnings"], folder / _MODEL if model_digest else None)
+
+
+def record_outputs(folder: Path, paths: list[Path]) -> None:
+    """Note which files at the top of the run came from its results, so that a restart can take them away."""
+    names = {path.relative_to(folder).parts[0] for path in paths}
+    files.write_json(folder / _OUTPUTS, sorted(names.union(_recorded_outputs(folder))))
+
+
+def _recorded_outputs(folder: Path) -> list[str]:
+    return files.read_json(folder / _OUTPUTS) if (folder / _OUTPUTS).exists() else []
+
+
+def _discard_results(folder: Path) -> None:
+    """Verdicts stay, as does any file that a user put there."""
+    outputs = _recorded_outputs(folder)
+    for path in list(folder.iterdir()):
+        if path.is_dir() and (path.name in outputs or re.fullmatch(r"round-\d+", path.name)):
+            discard(path)
+        elif path.name in outputs:
+            path.unlink()
 
 
 def _read_manifest(folder: Path) -> dict[str, Any]:

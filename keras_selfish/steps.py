@@ -46,7 +46,7 @@ class Step:
         files.write_json(self.folder / _STAMP, {"upstream": self._upstream, "files": self._files})
         self.done = True
         for path in scratch:
-            path.unlink()
+            path.unlink(missing_ok=True)
 
 
 def digest_file(path: Path) -> str:

@@ -1,5 +1,6 @@
 """What the two recipes for class labels share: losses, estimates and outputs."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
@@ -35,11 +36,12 @@ def cross_entropy(targets: Any, probabilities: Any) -> Any:
 class ClassTask(Task):
     """A recipe's `train_primary` returns notes that hold `agreement` and what `note_variants` gives."""
 
-    def __init__(self, data: Dataset, config: Config) -> None:
+    def __init__(self, data: Dataset, config: Config, unreviewed: np.ndarray) -> None:
         super().__init__(data, config)
         labels = cast(ClassLabels, data.labels)
         self.given, self.names, self.classes = labels.given, labels.names, len(labels.names)
         self.settings = config.classes
+        self._unreviewed = unreviewed
 
     @cached_property
     def protected(self) -> np.ndarray:
@@ -133,7 +135,7 @@ class ClassTask(Task):
         decisions, names = self._decide(kept), np.array([*self.names, ""], object)
         columns = {
             "id": self.data.ids,
-            "given_label": names[self.given],
+            "given_label": names[decisions.given],
             "label": names[decisions.labels],
             "confidence": decisions.confidence.round(6),
             "given_confidence": decisions.given_confidence.round(6),
@@ -182,7 +184,11 @@ class ClassTask(Task):
         return Findings(sentences, metrics, [])
 
     def _decide(self, outcome: Outcome) -> Decisions:
-        return decide(outcome, self.given, self.protected, self.settings.threshold)
+        """Changes count from the user's own labels, whether E2L or a verdict made them."""
+        decisions = decide(outcome, self.given, self.protected, self.settings.threshold)
+        overruled = self._unreviewed != self.given
+        decisions.given_confidence[overruled] = np.where(self._unreviewed[overruled] == UNLABELLED, np.nan, 0)
+        return dataclasses.replace(decisions, given=self._unreviewed)
 
 
 def repeat_to(rows: np.ndarray, count: float) -> np.ndarray:

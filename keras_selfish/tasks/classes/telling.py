@@ -16,9 +16,9 @@ def percent(figure: dict[str, float]) -> str:
 
 
 def describe(decisions: Decisions, kept: Outcome) -> list[str]:
-    figures, blank = kept.assessment.figures, decisions.given == UNLABELLED
+    figures, blank = kept.assessment.figures, decisions.given[kept.train] == UNLABELLED
     doubted, held_back = len(kept.train) - blank.sum(), np.sum(decisions.labels != decisions.proposed)
-    changes = f"Changed {np.sum(decisions.changed & ~blank):,} of {doubted:,} labels"
+    changes = f"Changed {np.sum(decisions.changed[kept.train] & ~blank):,} of {doubted:,} labels"
     sentences = [
         changes + (f", and labelled {blank.sum():,} rows that had none." if blank.any() else "."),
         f"Estimated on {figures['held_out_gold_rows']:,} held-out gold rows: {percent(figures['clean_before'])} of "
@@ -47,7 +47,7 @@ def build_report(
     support_steps: int,
 ) -> Report:
     figures = kept.assessment.figures
-    candidates = np.flatnonzero(decisions.proposed != decisions.given)
+    candidates = kept.train[(decisions.proposed != decisions.given)[kept.train]]
     ranked = candidates[np.argsort(-decisions.proposed_confidence[candidates], kind="stable")]
     limit = entry_limit(data.x.shape[1:], (1, len(names)))
     # The surest changes show what the run did; the least sure are where a person's time pays.

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+
+from keras_selfish.tasks.classes import estimates
+from keras_selfish.tasks.classes.augment import jitter
+from keras_selfish.tasks.classes.decisions import calibration_error, score_labels
+from keras_selfish.tasks.classes.noise_model import draw_wrong_labels, fit_noise_matrix, temper
+
+PAIR_FLIP = np.array([[0.6, 0.4, 0], [0, 0.6, 0.4], [0.4, 0, 0.6]])
+
+
+def draw(probabilities, rng):
+    return (probabilities.cumsum(axis=1) > rng.random((len(probabilities), 1))).argmax(axis=1)
+
+
+@pytest.mark.parametrize("overconfidence", [1, 2.5])
+def test_the_noise_matrix_is_found_behind_an_unsure_model(overconfidence):
+    rng = np.random.default_rng(0)
+    probabilities = rng.dirichlet([0.2] * 3, 20_000)
+    given = draw(PAIR_FLIP[draw(probabilities, rng)], rng)
+    np.testing.assert_allclose(fit_noise_matrix(temper(probabilities, overconfidence), given), PAIR_FLIP, atol=0.04)
+
+
+def test_wrong_labels_follow_the_matrix():
+    matrix = np.array([[0.6, 0.1, 0.3], [0.1, 0.8, 0.1], [0.1, 0.1, 0.8]])
+    drawn = draw_wrong_labels(matrix, np.zeros(100, int), (np.arange(100) + 0.5) / 100)
+    assert np.bincount(drawn).tolist() == [0, 25, 75]
+
+
+def simulated_estimate(rng, accuracy, gold=300):
+    """A model of known accuracy, whose word E2L always takes, on labels that are 40% wrong."""
+    confusion = np.where(np.eye(3), accuracy, (1 - accuracy) / 2)
+    truth, doubted = rng.integers(3, size=gold), rng.integers(3, size=2000)
+    predicted = np.tile(draw(confusion[truth], rng), 2)
+    agreement = np.zeros((3, 3))
+    np.add.at(agreement, (draw(confusion[doubted], rng), draw(PAIR_FLIP[doubted], rng)), 1)
+    trial = estimates.Trial(
+        groups=np.tile(np.arange(gold), 2),
+        truth=np.tile(truth, 2),
+        given=np.concatenate([truth, (truth + 1) % 3]),
+        start=np.repeat([estimates.CLEAN, estimates.NOISED], gold),
+        predicted=predicted,
+        posterior=temper(confusion[predicted], 2),
+    )
+    return estimates.estimate(trial, agreement, 0.0, rng)
+
+
+def test_intervals_cover_the_truth_and_are_not_idle():
+    rng = np.random.default_rng(1)
+    results = [simulated_estimate(rng, accuracy=0.8) for _ in range(20)]
+    for key, truth in (("noise_rate", 0.4), ("clean_after", 0.8), ("noise_matrix", PAIR_FLIP[0, 1])):
+        low, high = (np.array([r[key][end] for r in results]) for end in ("low", "high"))
+        low, high = (low, high) if low.ndim == 1 else (low[:, 0, 1], high[:, 0, 1])
+        assert np.sum((low <= truth) & (truth <= high)) >= 17
+        assert np.mean(high - low) < 0.25
+    # E2L was given twice the confidence that it deserves.
+    assert np.mean([r["confidence_power"] for r in results]) == pytest.approx(0.5, abs=0.08)
+
+
+def test_flawless_gold_does_not_claim_certainty():
+    figure = simulated_estimate(np.random.default_rng(0), accuracy=1.0, gold=20)["clean_after"]
+    assert figure["value"] == 1
+    assert figure["low"] < 0.95
+
+
+def test_scores_by_hand():
+    truth, given, labels = np.array([[0, 0, 0, 0, 0, 0], [0, 0, 1, 1, 1, -1], [0, 1, 0, 2, 1, 0]])
+    expected = {"clean": 0.5, "precision": 2 / 3, "recall": 2 / 3, "repaired": 1, "spoiled": 1}
+    assert score_labels(labels, given, truth) == expected
+    assert calibration_error(np.array([0.9, 0.9, 0.5, 0.5]), np.array([1, 1, 1, 0])) == pytest.approx(0.05)
+
+
+@pytest.mark.parametrize("mirror", [False, True])
+def test_jitter_keeps_a_spot_near_its_place_or_its_mirror_image(mirror):
+    images = np.zeros((200, 20, 40, 1), np.float32)
+    images[:, 9:11, 29:31] = 1
+    columns = jitter(images, mirror, np.random.default_rng(0)).sum(axis=(1, 3)).argmax(axis=1)
+    assert (np.minimum(abs(columns - 29.5), abs(columns - 9.5)) < 7).all()
+    assert np.mean(columns < 20) == pytest.approx(0.5 * mirror, abs=0.1)
+    assert columns[columns > 20].std() > 1
