@@ -29,7 +29,7 @@ _PATH_KEYS = ("data.gold_table", "data.tfds_dir")
 
 
 def _list_fields() -> dict[str, tuple[Any, Mapping[str, Any]]]:
-    found = {}
+    found: dict[str, tuple[Any, Mapping[str, Any]]] = {}
     for section in dataclasses.fields(Config):
         section_type: Any = section.type
         if dataclasses.is_dataclass(section_type):
