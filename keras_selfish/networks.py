@@ -129,7 +129,7 @@ class Networks:
         )
 
 
-def load_model(path: Path) -> keras.Model:
+def load_model(path: str | Path) -> keras.Model:
     """Open a user's `.keras` file in safe mode, which runs no code from it."""
     for module in pkgutil.iter_modules(models.__path__):
         importlib.import_module(f"{models.__name__}.{module.name}")  # registers our layers
@@ -138,7 +138,7 @@ def load_model(path: Path) -> keras.Model:
     except Exception as error:  # Keras raises many kinds for a file that it cannot read
         cause = str(error).strip().splitlines()[-1][:300] if str(error).strip() else type(error).__name__
         raise InputError(
-            f"The model {path.name} cannot be opened in Keras's safe mode: {cause} "
+            f"The model {Path(path).name} cannot be opened in Keras's safe mode: {cause} "
             "A model with Lambda or custom layers can be passed to keras_selfish.relabel(model=...) instead."
         ) from None
 

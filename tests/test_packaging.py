@@ -1,0 +1,20 @@
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_the_wheel_holds_one_package_with_its_commands_recipes_and_page(tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "runs", "build", "*.egg-info", "__pycache__"))
+    subprocess.run(
+        [sys.executable, "-m", "build", "--wheel", "--no-isolation", source], check=True, capture_output=True
+    )
+    shipped = set(zipfile.ZipFile(next(source.glob("dist/*.whl"))).namelist())
+    assert {name.split("/")[0] for name in shipped if ".dist-info" not in name} == {"keras_selfish"}
+    files = [path for top in ("keras_selfish", "cli", "configs") for path in (source / top).rglob("*.*")]
+    names = {path.relative_to(source).as_posix().removeprefix("keras_selfish/") for path in files}
+    assert {f"keras_selfish/{name}" for name in names} <= shipped
