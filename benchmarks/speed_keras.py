@@ -41,7 +41,7 @@ def time_evolver(work: Work, rows: np.ndarray, repeats: int) -> Timing:
 
     def evolve(rows: np.ndarray) -> np.ndarray:
         if work.model == "transinet":  # the first call draws other batches, so the timed one pays for its trajectories
-            evolver.support = _support(work.clean, supporting, seed=int(len(rows) == 2))
+            evolver.support = _support(work.clean, supporting, seed=int(len(rows) == 1))
         return evolver.evolve(work.x[rows], work.y[rows])
 
     return measure(evolve, rows, repeats, began)

@@ -12,7 +12,7 @@ from benchmarks.speed_work import Arrays, Timing, Work, measure
 
 Weights = dict[str, Tensor]
 EPSILON, BETA_2 = 1e-7, 0.999
-VMAP_BATCH = {"adam": 8, "sgd": 16}
+VMAP_BATCH = 16  # the fastest of 4, 8, 16 and 32, under both optimizers
 
 
 def time_loop(work: Work, rows: np.ndarray, repeats: int, threads: int) -> Timing:
@@ -52,7 +52,7 @@ def time_vmap(work: Work, rows: np.ndarray, repeats: int, threads: int) -> Timin
     torch.set_flush_denormal(True)  # as XLA does
     began = time.perf_counter()
     x, y, start = _images(work.x), _labels(work.y), _weights(work.weights)
-    size = VMAP_BATCH[work.optimizer]
+    size = VMAP_BATCH
     trainer = _Trainer(work, 0.9, 0.0, copies=size)
 
     def loss_of_one(weights: Weights, image: Tensor, label: Tensor) -> tuple[Tensor, Tensor]:

@@ -30,15 +30,15 @@ class Work:
 class Timing:
     start_up: float  # seconds of tracing, compiling and a first small call
     per_sample: float  # seconds
-    cubes: np.ndarray  # of the first samples
+    cubes: np.ndarray
 
 
 def measure(evolve: Callable[[np.ndarray], np.ndarray], rows: np.ndarray, repeats: int, began: float) -> Timing:
-    """The fastest of `repeats` runs on `rows`, after a first call on two of them."""
-    cubes = evolve(rows[:2])
+    """The fastest of `repeats` runs on `rows`, after a first call on one of them."""
+    cubes = evolve(rows[:1])
     start_up, times = time.perf_counter() - began, []
     for _ in range(repeats):
         start = time.perf_counter()
         cubes = evolve(rows)
         times.append(time.perf_counter() - start)
-    return Timing(start_up, min(times) / len(rows), cubes[:16])
+    return Timing(start_up, min(times) / len(rows), cubes)

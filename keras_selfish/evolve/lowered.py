@@ -46,7 +46,7 @@ class LoweredEngine:
         }
         shared = [linear for key, linear in self._linears.items() if not isinstance(self._kernels.get(key), Copies)]
         passing = network.activations + (1 + steps) * math.prod(network.output_shape)
-        self._lanes, self.block, self.streams = plan_sizes(
+        self._lanes, self.block, self.streams, threaded = plan_sizes(
             state=4 * (sum(kernel.floats for kernel in self._kernels.values()) + network.activations + passing),
             passing=4 * max(passing, network.prefix_floats),
             shared=4 * sum(linear.product.inputs * linear.product.outputs for linear in shared),
@@ -56,8 +56,8 @@ class LoweredEngine:
         self._pack = tf.function(lambda weights: self._as_matrices(self._moving, weights)).get_concrete_function(shapes)
         block = tf.TensorSpec((self.block, *sample.shape[1:]), sample.dtype)
         self._encode = tf.function(network.encode).get_concrete_function(block)
-        self._infer = Program(self._infer_block, alone=self.streams == 1)
-        self._evolve = Program(self._evolve_block, alone=self.streams == 1)
+        self._infer = Program(self._infer_block, threaded)
+        self._evolve = Program(self._evolve_block, threaded)
 
     def pack(self, weights: Sequence[tf.Tensor]) -> Tensors:
         return self._pack(list(weights))

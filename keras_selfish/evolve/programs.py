@@ -17,12 +17,12 @@ os.environ.setdefault("TF_OVERRIDE_GLOBAL_THREADPOOL", "true")
 class Program:
     """Compiles `function` for the shapes of its first call. It returns one array.
 
-    A step's operations are too small to gain from being split among cores. So if `alone` is false, the program runs
+    A step's operations are too small to gain from being split among cores. So unless `threaded`, the program runs
     in a session of its own with one thread, which leaves the threading of other TensorFlow work as it is.
     """
 
-    def __init__(self, function: Callable[..., tf.Tensor], alone: bool) -> None:
-        self._function, self._alone = function, alone
+    def __init__(self, function: Callable[..., tf.Tensor], threaded: bool) -> None:
+        self._function, self._threaded = function, threaded
         self._run: Callable[..., Any] | None = None
         self._lock = threading.Lock()
 
@@ -41,7 +41,7 @@ class Program:
             autograph=False,
         )
         traced = flat.get_concrete_function(*specs)
-        if self._alone or traced.captured_inputs:
+        if self._threaded or traced.captured_inputs:
             return traced
         with tf.Graph().as_default() as graph:
             inputs = [tf.compat.v1.placeholder(spec.dtype, spec.shape) for spec in specs]

@@ -7,6 +7,8 @@ import tensorflow as tf
 
 CACHE_BYTES = 4 * 2**20  # about a core's share of the last-level cache
 MOST_SAMPLES = 128
+FEW_STREAMS = 4
+HEADROOM = 2  # for gradients and copies
 FEWEST_IN_BLOCK = 8  # spreads the cost of a call from Python, and lets inference share each weight that it loads
 
 
@@ -14,24 +16,30 @@ class Sizes(NamedTuple):
     lanes: int  # samples that step together
     block: int  # samples in a call, a multiple of the lanes
     streams: int  # calls at once
+    threaded: bool  # whether a call spreads over cores, as it must when memory allows only a few at once
 
 
 def plan_sizes(state: int, passing: int, shared: int, budget: int) -> Sizes:
     """Fit `budget` bytes, though one sample always runs.
 
     A sample that is evolving takes `state` bytes and one that is only inferred `passing`. Lanes share `shared` bytes.
+    Only `streams` depends on the number of cores, since the other sizes affect rounding.
     """
     on_gpu = bool(tf.config.list_logical_devices("GPU"))
-    streams = 1 if on_gpu else max(1, min(usable_cores(), budget // (2 * state)))
-    room = budget // (2 * streams)
+    room = budget // (HEADROOM * (1 if on_gpu else FEW_STREAMS))
     # More lanes spill out of the cache, but with too few, loading the shared matrices costs more than using them.
     wanted = MOST_SAMPLES if on_gpu else max(CACHE_BYTES, 6 * shared) // state
     lanes = _power_of_two(min(wanted, room // max(state, passing), MOST_SAMPLES))
-    return Sizes(lanes, max(lanes, _power_of_two(min(FEWEST_IN_BLOCK, room // passing))), streams)
+    block = max(lanes, _power_of_two(min(FEWEST_IN_BLOCK, room // passing)))
+    fitting = 1 if on_gpu else max(1, budget // (HEADROOM * max(lanes * state, block * passing)))
+    return Sizes(lanes, block, min(fitting, usable_cores()), fitting < FEW_STREAMS)
 
 
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Ray and batch schedulers state a process's share in OMP_NUM_THREADS."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    share = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(cores, int(share))) if share.isdecimal() else cores
 
 
 def _power_of_two(most: int) -> int:

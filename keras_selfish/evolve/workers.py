@@ -1,12 +1,14 @@
 """Evolves a stream of shards, in this process or on Ray."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Any, Protocol
 
 import numpy as np
 
+from keras_selfish.evolve.cluster import Actors, connect
 from keras_selfish.evolve.evolver import Evolver
+from keras_selfish.evolve.problem import check_count
 
 Shard = tuple[np.ndarray, np.ndarray, Any]  # x, y, groups
 
@@ -26,4 +28,9 @@ class InProcess:
 
 @contextmanager
 def open_workers(evolver: Evolver, workers: int = 0, ray_address: str | None = None) -> Iterator[Workers]:
-    yield InProcess(evolver)
+    """With no `workers` and no `ray_address`, evolve in this process and leave Ray unimported."""
+    if check_count("workers", workers, 0) == 0 and not ray_address:
+        yield InProcess(evolver)
+        return
+    with connect(ray_address or None, workers) as ray, closing(Actors(ray, evolver, workers)) as actors:
+        yield actors
