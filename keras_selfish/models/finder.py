@@ -10,7 +10,7 @@ _LARGEST_CORRECTION = 4.0  # in logits
 
 
 def finder(
-    input_shape: tuple[int, ...], width: int = 16, depth: int = 2, outputs: int = 1, subtract: bool = False
+    input_shape: tuple[int, ...], width: int = 32, depth: int = 2, outputs: int = 1, subtract: bool = False
 ) -> keras.Model:
     """A small U-Net with `depth` halvings. With `subtract`, its two input channels are science and template."""
     images = keras.Input(input_shape)
@@ -30,15 +30,15 @@ def finder(
         below = layers.UpSampling2D()(layers.Add()([_convolve(x, skip.shape[-1], 1), context]))
         x = _convolve(layers.Add()([skip, below]), skip.shape[-1], 3)
 
-    fine = max(8, 2 * outputs)
-    x = layers.Add()([layers.Conv2DTranspose(fine, 2, 2)(x), layers.Conv2D(fine, 1)(features)])
-    x = layers.Conv2D(
+    x = layers.Conv2DTranspose(
         outputs,
-        1,
-        kernel_initializer=initializers.RandomNormal(stddev=0.1),
+        4,
+        2,
+        "same",
+        kernel_initializer=initializers.RandomNormal(stddev=0.01),
         bias_initializer=initializers.Constant(_BLANK_LOGIT),
         name="logits",
-    )(layers.LeakyReLU(0.2)(x))
+    )(x)
     return keras.Model(images, layers.Cropping2D(margins)(x) if padded else x, name="finder")
 
 

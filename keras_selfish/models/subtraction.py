@@ -46,21 +46,26 @@ class Subtraction(keras.layers.Layer):
         slopes = [padded[:, :, 2:, 1:-1] - padded[:, :, :-2, 1:-1], padded[:, :, 1:-1, 2:] - padded[:, :, 1:-1, :-2]]
         bases = ops.concatenate([bases, *slopes], axis=1)
         for _ in range(2):
-            excess = ops.relu(3.5 * _blur((science - static) * ops.sqrt(weights), 1.0))
+            # A source that faded counts too, though less: else the stars beside it would seem to have brightened.
+            excess = ops.leaky_relu(3.5 * _blur((science - static) * ops.sqrt(weights), 1.0), 0.5)
             static, _ = _fit(science, bases, weights / (1 + ops.square(excess / 2)))
         residual = 3.5 * _blur((science - static) * seen, 1.0)
         channels = [science / 2, template / 2, static / 2, residual / 3, *(snr / 3 for snr in significances)]
-        return ops.arcsinh(ops.stack([channel[:, 0] for channel in channels], axis=-1))
+        stacked = ops.transpose(ops.concatenate(channels, axis=1), (0, 2, 3, 1))
+        # asinh, which TensorFlow's own kernel does not vectorise
+        return ops.sign(stacked) * ops.log(ops.abs(stacked) + ops.sqrt(stacked * stacked + 1))
 
 
 def _blur(images: Any, sigma: float) -> Any:
     """A Gaussian blur of (B, K, H, W) with zeros outside. For few channels, matrices are faster than convolution."""
-    for _ in range(2):
-        places = ops.arange(ops.shape(images)[-1], dtype=images.dtype)
-        distance = ops.abs(places[:, None] - places) / sigma
-        kernel = ops.where(distance < 4, ops.exp(-0.5 * ops.minimum(distance, 4) ** 2), 0) / (2.5066 * sigma)
-        images = ops.swapaxes(ops.einsum("bkhw,wv->bkhv", images, kernel), 2, 3)
-    return images
+    down, across = (_kernel(ops.shape(images)[axis], sigma, images.dtype) for axis in (2, 3))
+    return ops.matmul(down, ops.einsum("bkhw,wv->bkhv", images, across))
+
+
+def _kernel(length: Any, sigma: float, dtype: Any) -> Any:
+    places = ops.arange(length, dtype=dtype)
+    distance = ops.abs(places[:, None] - places) / sigma
+    return ops.where(distance < 4, ops.exp(-0.5 * ops.minimum(distance, 4) ** 2), 0) / (2.5066 * sigma)
 
 
 def _flat(images: Any) -> Any:

@@ -1,8 +1,12 @@
-"""Flips and shifts of (B, H, W, C) batches."""
+"""Augmentation of (B, H, W, C) batches."""
 
 from collections.abc import Callable
 
 import numpy as np
+
+_FADE_SHARE = 0.4  # of cutouts
+_FADE_RADIUS = 2.5  # pixels
+_DEPTH_SPREAD = 0.1
 
 
 def orientations(images: np.ndarray) -> int:
@@ -37,6 +41,23 @@ def jumble(
     for row, (way, offsets) in enumerate(draws):
         moved[row][_kept(offsets, sides)] = flip(both[row : row + 1], way)[0][_kept(-offsets, sides)]
     return moved[..., : inputs.shape[-1]], moved[..., inputs.shape[-1] :]
+
+
+def vary_sky(pairs: np.ndarray, heat: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Science and template at slightly other depths, and in some a star that was brighter in the template.
+
+    A star that faded is no transient, but it makes its neighbours look brighter, and a catalogue lists none.
+    """
+    varied = pairs * rng.lognormal(0, _DEPTH_SPREAD, (len(pairs), 1, 1, 2)).astype(np.float32)
+    lines, columns = np.ogrid[: pairs.shape[1], : pairs.shape[2]]
+    for row in np.flatnonzero(rng.random(len(pairs)) < _FADE_SHARE):
+        template = varied[row, ..., 1]
+        chances = np.cumsum(np.clip(template - 3, 0, 60) ** 2)
+        y, x = np.unravel_index(np.searchsorted(chances, rng.random() * float(chances[-1])), template.shape)
+        star = np.minimum(1, 2 * np.exp(-((lines - y) ** 2 + (columns - x) ** 2) / (2 * _FADE_RADIUS**2)))
+        if np.sum(star * heat[row, ..., 0]) < 0.3:
+            template *= 1 + np.exp(rng.uniform(-1.5, 1)) * star * (template > 2)
+    return varied
 
 
 def _kept(offsets: np.ndarray, sides: np.ndarray) -> tuple[slice, ...]:

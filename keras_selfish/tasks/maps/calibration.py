@@ -5,6 +5,7 @@ catalogue missed, so that is counted in the train rows themselves: apart for row
 with something.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -21,6 +22,8 @@ from keras_selfish.tasks.maps.objects import Objects
 BLANK, NOISED, CLEAN = range(3)
 _CLEAR_QUANTILE = 0.35  # of real candidates: few false ones are stronger
 _DRAWS = 400
+_KNOTS = (0, 0.25, 0.5, 0.75, np.inf)  # of the calibration curve, in median strengths of real candidates
+_STIFFNESS = 0.01
 
 
 @dataclass(frozen=True)
@@ -134,7 +137,7 @@ def accept(scores: np.ndarray, purity: float, least_score: float) -> np.ndarray:
 
 
 def _fit_curve(strengths: np.ndarray, hits: np.ndarray, weights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """A rising logistic curve in the strength and its logarithm, fitted to weighted hits and misses."""
+    """A rising curve from strength to probability, fitted to weighted hits and misses."""
     real, false = hits & (weights > 0), ~hits & (weights > 0)
     if not real.any():
         return lambda values: 1e-3 * values / (1 + values)  # nothing seems missed, but the list keeps its order
@@ -143,16 +146,22 @@ def _fit_curve(strengths: np.ndarray, hits: np.ndarray, weights: np.ndarray) -> 
     scale_real, scale_false = weights[real].mean(), weights[false].mean() if false.any() else weights[real].mean()
     counted = (weights / np.where(hits, scale_real, scale_false))[used]
     targets = np.where(hits, (real.sum() + 1) / (real.sum() + 2), 1 / (false.sum() + 2))[used]
-    terms = _terms(strengths[used])
+    typical = np.median(strengths[real])
+    terms = _terms(strengths[used] / typical)
+    bends = np.diff(np.eye(terms.shape[1])[2:], axis=0)
+    stiffness = _STIFFNESS * bends.T @ bends + 1e-3 * np.eye(terms.shape[1])
 
     def cost(factors: np.ndarray) -> tuple[float, np.ndarray]:
-        logits, pull = terms @ factors, 0.02 * (factors - [0, 1, 1])
+        logits, pull = terms @ factors, stiffness @ factors
         fit = -counted @ (targets * log_expit(logits) + (1 - targets) * log_expit(-logits))
-        return fit + pull @ (factors - [0, 1, 1]) / 2, terms.T @ (counted * (expit(logits) - targets)) + pull
+        return fit + pull @ factors / 2, terms.T @ (counted * (expit(logits) - targets)) + pull
 
-    factors = optimize.minimize(cost, [0.0, 1.0, 1.0], jac=True, bounds=[(None, None), (0.01, None), (0, None)]).x
-    return lambda values: expit(_terms(values) @ factors + np.log(scale_real / scale_false))
+    bounds = [(None, None)] + [(0.01, None)] * (terms.shape[1] - 1)
+    factors = optimize.minimize(cost, np.ones(terms.shape[1]), jac=True, bounds=bounds).x
+    return lambda values: expit(_terms(values / typical) @ factors + np.log(scale_real / scale_false))
 
 
 def _terms(strengths: np.ndarray) -> np.ndarray:
-    return np.stack([np.ones_like(strengths), np.log(strengths + 1e-6), strengths], axis=-1)
+    """A constant, the logarithm, and a ramp between each two knots. With positive factors, their sum rises."""
+    ramps = [np.clip(strengths, low, high) - low for low, high in itertools.pairwise(_KNOTS)]
+    return np.stack([np.ones_like(strengths), np.log(strengths + 1e-6), *ramps], axis=-1)

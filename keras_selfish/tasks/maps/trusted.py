@@ -14,7 +14,7 @@ from keras_selfish.data.splits import Split
 from keras_selfish.models.finder import corrector
 from keras_selfish.models.subtraction import Subtraction
 from keras_selfish.tasks.base import Examples, Outcome, Predict
-from keras_selfish.tasks.maps.augment import jumble, orientations, over_flips
+from keras_selfish.tasks.maps.augment import jumble, orientations, over_flips, vary_sky
 from keras_selfish.tasks.maps.method import Method, frames_as_channels
 from keras_selfish.tasks.maps.sources import Sources
 from keras_selfish.training import Batch, Lesson, Trainer, random_stream
@@ -105,8 +105,9 @@ class TrustedMethod(Method):
 
         def load(items: np.ndarray, rng: np.random.Generator) -> Batch:
             drawn = rows[np.searchsorted(limits, rng.uniform(0, limits[-1], len(items)))]
-            x = self.data.x[drawn]
-            return jumble(x, targets(drawn), orientations(x), self.settings.shift, rng)
+            x, y = self.data.x[drawn], targets(drawn)
+            x = vary_sky(x, y, rng) if isinstance(self.objects, Sources) else x
+            return jumble(x, y, orientations(x), self.settings.shift, rng)
 
         return Lesson(name, np.arange(self._epoch_length(len(rows), self.settings.epoch_samples)), load, epochs)
 
