@@ -37,7 +37,7 @@ RACES = {
     "adam": Race("LeNet, 10 steps, Adam", "lenet", "adam", 10, 512, 128, 16, 3),
     "sgd": Race("LeNet, 10 steps, SGD", "lenet", "sgd", 10, 1024, 128, 16, 3),
     # Here all who share the support phase need the same samples, over which its cost is spread.
-    "transinet": Race("TransiNet, 64 px, width 16, 30 + 30 steps", "transinet", "adam", 30, 64, 64, 2, 1),
+    "transinet": Race("TransiNet, 64 px, width 16, 30 + 30 steps", "transinet", "adam", 30, 48, 48, 1, 1),
 }
 
 

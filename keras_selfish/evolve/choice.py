@@ -27,13 +27,17 @@ def choose_engine(wanted: str, problem: Problem, optimizer: Optimizer) -> tuple[
     except UnknownModelError as error:
         obstacle = str(error)
     is_sgd = type(optimizer) is SGD
-    if wanted == "auto":
-        return ("general", obstacle) if obstacle else ("low-rank" if is_sgd else "fused", None)
     if wanted == "low-rank" and not is_sgd:
         obstacle = "it needs SGD"
     if obstacle:
+        return fall_back(wanted, obstacle)
+    return wanted if wanted != "auto" else "low-rank" if is_sgd else "fused", None
+
+
+def fall_back(wanted: str, obstacle: str) -> tuple[str, str]:
+    if wanted != "auto":
         raise InputError(f"the {wanted} engine cannot be used, because {obstacle}; leave engine at 'auto'")
-    return wanted, None
+    return "general", obstacle
 
 
 def make_engine(

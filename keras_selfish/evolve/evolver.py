@@ -1,5 +1,6 @@
 """Evolution cubes: how a model's output for a sample changes while it trains on that sample alone."""
 
+import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -11,8 +12,9 @@ import tensorflow as tf
 
 from keras_selfish import console
 from keras_selfish.errors import InputError
-from keras_selfish.evolve.choice import choose_engine, make_engine
-from keras_selfish.evolve.faults import check_start, store_frames
+from keras_selfish.evolve.choice import choose_engine, fall_back, make_engine
+from keras_selfish.evolve.faults import check_start, error_gist, store_frames
+from keras_selfish.evolve.graph import UnknownModelError
 from keras_selfish.evolve.problem import Problem, as_optimizer, check_count, moving_variables
 from keras_selfish.evolve.stepper import settings
 from keras_selfish.evolve.support import Support, as_labels
@@ -84,6 +86,15 @@ class Evolver:
         y = as_labels(y, len(x))
         optimizers = [self.optimizer, *([self.support.optimizer] if self.support else [])]
         check_start(x, y, [*self.model.weights, *(slot for optimizer in optimizers for slot in optimizer.variables)])
+        try:
+            return self._evolve(x, y, groups)
+        except UnknownModelError as error:  # only an attempt shows whether XLA can run a loss
+            self._use(*fall_back(self._wanted_engine, str(error)))
+            return self.evolve(x, y, groups)
+        except tf.errors.InvalidArgumentError as error:
+            raise InputError(f"the model or its loss refused the data: {error_gist(error)}") from error
+
+    def _evolve(self, x: np.ndarray, y: np.ndarray, groups: Any) -> np.ndarray:
         self._prepare(x, y)
         engine, kept, support_steps = self._engine, self._kept_steps(), self._support_steps()
         cubes = np.empty((len(x), len(kept), *self._output_shape), self.dtype)
@@ -131,8 +142,9 @@ class Evolver:
         return [*range(0, last, self.frame_stride), last]
 
     def _blocks(self, rows: np.ndarray) -> list[np.ndarray]:
-        """The last block is short here, and is filled up with repeats for the engine, so that it compiles once."""
-        return [rows[first : first + self._engine.block] for first in range(0, len(rows), self._engine.block)]
+        """Even shares for the streams. The engine gets short blocks filled up with repeats, so it compiles once."""
+        rounds = math.ceil(len(rows) / (self._engine.block * self._engine.streams))
+        return np.array_split(rows, min(len(rows), rounds * self._engine.streams)) if rounds else []
 
     def _each(self, work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         if self._engine.streams == 1 or len(items) < 2:
@@ -149,12 +161,14 @@ class Evolver:
         if list(map(id, moving)) != list(map(id, self._problem.variables)):
             self._problem = Problem(self.model, self.loss, self.last_layers)
         current = self._problem, self.steps, settings(self.optimizer, self._problem)
-        if current == self._settings:
-            return
-        name, reason = choose_engine(self._wanted_engine, self._problem, self.optimizer)
+        if current != self._settings:
+            self._use(*choose_engine(self._wanted_engine, self._problem, self.optimizer))
+            self._settings = current
+
+    def _use(self, name: str, reason: str | None) -> None:
         if name != self.engine:
             console.say(f"Evolving with the {name} engine" + (f", because {reason}." if reason else "."))
-        self.engine, self._settings = name, current
+        self.engine = name
         self._shapes: object = None
 
     def _prepare(self, x: np.ndarray, y: np.ndarray) -> None:

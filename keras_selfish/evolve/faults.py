@@ -50,5 +50,11 @@ def store_frames(
     raise DivergedError(f"row {row} diverged to NaN or infinity by {phase} step {step}: {_advice(phase)}")
 
 
+def error_gist(error: tf.errors.OpError) -> str:
+    """TensorFlow's own words, without the stack trace that it puts before them."""
+    lines = [line.strip() for line in error.message.splitlines() if line.strip()]
+    return next((line for line in reversed(lines) if not line.startswith("[[")), "")[:300]
+
+
 def _advice(phase: str) -> str:
     return f"lower the {phase} learning rate, and check that the labels suit the loss"

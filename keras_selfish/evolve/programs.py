@@ -9,9 +9,13 @@ import numpy as np
 import tensorflow as tf
 from tensorflow.core.protobuf import config_pb2
 
+from keras_selfish.evolve.graph import UnknownModelError
+
 # Without this, all of a process's CPU devices share one thread pool, whatever their sessions ask for. TensorFlow reads
 # it as it makes its first device. If that has happened, the programs still run, only somewhat slower.
 os.environ.setdefault("TF_OVERRIDE_GLOBAL_THREADPOOL", "true")
+
+CANNOT_COMPILE = tf.errors.InvalidArgumentError, tf.errors.UnimplementedError, tf.errors.OperatorNotAllowedInGraphError
 
 
 class Program:
@@ -30,7 +34,13 @@ class Program:
         parts = tf.nest.flatten(arguments)
         with self._lock:
             if self._run is None:
-                self._run = self._compile(arguments)
+                try:
+                    run = self._compile(arguments)
+                    result = np.asarray(run(*parts))
+                except CANNOT_COMPILE as error:
+                    raise UnknownModelError("XLA cannot compile the model with this loss") from error
+                self._run = run
+                return result
         return np.asarray(self._run(*parts))
 
     def _compile(self, arguments: Any) -> Callable[..., Any]:

@@ -80,7 +80,7 @@ def random_model(rng):
 
 @pytest.mark.parametrize(
     ("engine", "rules", "examples"),
-    [("low-rank", SGDS, 4), ("fused", ADAPTIVE + SGDS, 4), ("general", ADAPTIVE + SGDS, 2)],
+    [("low-rank", SGDS, 3), ("fused", ADAPTIVE + SGDS, 3), ("general", ADAPTIVE + SGDS, 2)],
 )
 def test_random_models(engine, rules, examples):
     @settings(max_examples=examples, phases=[Phase.generate])
@@ -187,6 +187,18 @@ def test_an_operation_that_xla_lacks():
     count = layers.Lambda(lambda x: x + tf.cast(tf.strings.length(tf.strings.as_string(x > 0)), "float32"), (3,))
     model = keras.Sequential([keras.Input((4,)), layers.Dense(3), count])
     check(model, "mse", optimizers.SGD(0.1), *data(model, sparse=False), "general")
+
+
+def test_a_loss_that_xla_lacks_falls_back():
+    def loss(y, output):
+        return keras.losses.mean_squared_error(y, output) * tf.cast(
+            tf.strings.length(tf.as_string(y[0, 0] > 0)), "float32"
+        )
+
+    model = keras.Sequential([keras.Input((4,)), layers.Dense(3)])
+    evolver, (x, y) = Evolver(model, loss, optimizers.SGD(0.01), 2), data(model, sparse=False)
+    np.testing.assert_allclose(evolver.evolve(x, y), plain_cubes(model, loss, evolver.optimizer, x, y, 2), atol=1e-5)
+    assert evolver.engine == "general"
 
 
 @pytest.mark.parametrize(

@@ -191,6 +191,9 @@ def test_bad_data_and_another_models_optimizer_are_refused():
     ]:
         with pytest.raises(InputError, match=message):
             evolver.evolve(x, y)
+    evolver.support = Support(X[:4], [7] * 4, "sgd", steps=1)
+    with pytest.raises(InputError, match="label value of 7"):
+        evolver.evolve(X[:1], Y[:1])
     other.build(classifier().trainable_variables)
     with pytest.raises(InputError, match="built for other weights"):
         Evolver(classifier(), SPARSE, other)
