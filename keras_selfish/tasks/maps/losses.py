@@ -12,7 +12,11 @@ _PIXELS = 1024  # cross-entropy is per this many pixels, which keeps its gradien
 
 @dataclass(frozen=True)
 class MapLoss:
-    """Targets are heat maps, optionally with one more channel that weights each pixel."""
+    """Targets are heat maps, optionally with two more channels: each pixel's weight, and its completeness.
+
+    Completeness is the chance that an object there would be in the label. Cross-entropy scores the output times that
+    chance, so a missed object costs little, while a kind of blob that no label ever shows is still learnt to be none.
+    """
 
     name: str
     scale: float  # what l1 and l2 multiply their targets by
@@ -20,12 +24,16 @@ class MapLoss:
     def __call__(self, targets: Any, outputs: Any) -> Any:
         channels = outputs.shape[-1]
         heat = targets[..., :channels]
+        weighted = targets.shape[-1] > channels
         if self.name == "bce":
-            errors = _PIXELS * (ops.softplus(outputs) - heat * outputs)
+            errors = ops.softplus(outputs) - heat * outputs
+            if weighted:
+                errors -= (1 - heat) * ops.softplus(outputs + ops.log(1 - targets[..., -1:] + 1e-30))
+            errors *= _PIXELS
         else:
             errors = (ops.abs if self.name == "l1" else ops.square)(outputs - self.scale * heat)
-        if targets.shape[-1] > channels:
-            errors = errors * targets[..., channels:]
+        if weighted:
+            errors *= targets[..., -2:-1]
         return ops.mean(errors, axis=(1, 2, 3))
 
     def heat(self, outputs: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ class MapSettings:
     hard_threshold: float = field(default=0.5, metadata={"range": (0, 1)})  # of the hard cosine similarity
     epoch_samples: int = field(default=0, metadata={"range": (0, 10**9)})  # 0 visits each row once
     e2l_epoch_samples: int = field(default=0, metadata={"range": (0, 10**9)})
-    self_training_epochs: int = field(default=0, metadata={"range": (0, 10**6)})
+    blank_rows: bool = True  # whether the trusted method learns from blank rows outside gold
 
     def __post_init__(self) -> None:
         if not 0 < self.purity < 1:

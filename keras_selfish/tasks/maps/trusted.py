@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import keras
 import numpy as np
@@ -17,14 +18,12 @@ from keras_selfish.tasks.base import Examples, Outcome, Predict
 from keras_selfish.tasks.maps.augment import jumble, orientations, over_flips, vary_sky
 from keras_selfish.tasks.maps.method import Method, frames_as_channels
 from keras_selfish.tasks.maps.sources import Sources
-from keras_selfish.training import Batch, Lesson, Trainer, random_stream
+from keras_selfish.training import Batch, Lesson, Trainer
 
-_BLANK_SHARE = 0.25  # of a lesson, where trusted blank rows are scarcer than that
-_MOST_EMPHASIS = 5.0  # how much more often such a row may be drawn
+_GOLD_BLANK_EMPHASIS = 3.0  # how much more often a blank gold row is drawn: nothing else shows a blank for certain
+_MOST_COMPLETE = 0.9
 _MOST_VISITS = 8  # of one row in an epoch
 _FULL_EPOCH_PIXELS = 48 * 48  # larger cutouts get shorter epochs, down to a quarter
-_SURE, _UNSURE = 0.5, 0.15  # strengths: a guess above the first is taught, and one between them is left out
-_GUESSED_VALUES = 2**24  # bounds the memory of self-training
 _BLOCK_VALUES = 2**18
 
 
@@ -33,39 +32,31 @@ class TrustedMethod(Method):
 
     def train_primary(self, trainer: Trainer, split: Split, previous: Outcome | None) -> None:
         counts = self.objects.counts
-        catalogued = split.train[counts[split.train] > 0]
-        # Around a catalogued object, the label is as trustworthy as gold shows objects to come alone.
-        held_objects = counts[split.fit][counts[split.fit] > 0]
-        alone = float(np.mean(held_objects == 1)) if len(held_objects) else 1.0
+        if self.settings.blank_rows:
+            completeness = self._completeness(split)
+            train = split.train if completeness else split.train[:0]
+        else:
+            completeness, train = 1.0, split.train[counts[split.train] > 0]
+        rows = np.union1d(split.fit, train)
+        trusted = np.isin(rows, split.fit)
+        blank = counts[rows] == 0
+        # A blank row outside gold says the less, the less complete the catalogue is.
+        chances = np.where(blank, np.where(trusted, _GOLD_BLANK_EMPHASIS, completeness), 1)
+        limits = np.cumsum(chances)
 
-        def given(rows: np.ndarray) -> np.ndarray:
-            heat = self.objects.given(rows)
-            elsewhere = np.where(np.isin(rows, split.fit), 1, alone**2).reshape(-1, 1, 1, 1)
-            return self._weighted(rows, heat, np.maximum(_around(heat), elsewhere))
+        def load(items: np.ndarray, rng: np.random.Generator) -> Batch:
+            places = np.searchsorted(limits, rng.uniform(0, limits[-1], len(items)))
+            x, heat = self.data.x[rows[places]], self.objects.given(rows[places])
+            x = vary_sky(x, heat, rng) if isinstance(self.objects, Sources) else x
+            y = self._targets(rows[places], heat, 1, np.where(trusted[places], 1, completeness).reshape(-1, 1, 1, 1))
+            return jumble(x, y, orientations(x), self.settings.shift, rng)
 
-        trusted = np.union1d(split.fit, catalogued)
-        if previous is None or self.config.train.restart or not self.settings.self_training_epochs:
-            trainer.fit(self._lesson("trusted labels", trusted, split, given, self.config.train.epochs))
-        if not self.settings.self_training_epochs:
-            return
-
-        # The guesses are the model's own. Those of E2L would bring in the gold that this model must not see.
-        most = max(1, _GUESSED_VALUES // (math.prod(self.data.x.shape[1:3]) * self.objects.channels))
-        guessed = np.sort(random_stream(self.config.seed, "guesses").permutation(split.train)[:most])
-        guesses = np.concatenate([self._guess(trainer.predict, rows) for rows in chunks(guessed, self._block_rows)])
-
-        def completed(rows: np.ndarray) -> np.ndarray:
-            targets, known = given(rows), np.isin(rows, guessed)
-            targets[known] = guesses[np.searchsorted(guessed, rows[known])]
-            return targets
-
-        rows = np.union1d(trusted, guessed)
-        trainer.fit(self._lesson("own guesses", rows, split, completed, self.settings.self_training_epochs))
+        length = self._epoch_length(len(rows), self.settings.epoch_samples)
+        trainer.fit(Lesson("gold and given labels", np.arange(length), load, self.config.train.epochs))
 
     def primary_workload(self, split: Split) -> int:
-        epochs = self.config.train.epochs + self.settings.self_training_epochs
-        flips = 5 * len(split.train)  # two passes over eight flips, at the cost of inference
-        return epochs * self._epoch_length(len(split.train) + len(split.fit), self.settings.epoch_samples) + flips
+        length = self._epoch_length(len(split.train) + len(split.fit), self.settings.epoch_samples)
+        return self.config.train.epochs * length + 2 * len(split.train)  # the last term is for averaging over flips
 
     def targets(self, rows: np.ndarray, previous: Outcome | None) -> np.ndarray:
         return self.objects.given(rows)
@@ -85,7 +76,7 @@ class TrustedMethod(Method):
             # A clean label misses nothing. Learning its surroundings would teach that no catalogued row does.
             weights = np.where(evolved_on.any(axis=(1, 2, 3), keepdims=True), _around(evolved_on), 1)
             x = inputs[items]
-            return jumble(x, self._weighted(rows, self.objects.given(rows), weights), orientations(x), 0, rng)
+            return jumble(x, self._targets(rows, self.objects.given(rows), weights, 1), orientations(x), 0, rng)
 
         length = self._epoch_length(len(chosen), self.settings.e2l_epoch_samples)
         return Lesson("gold cubes", np.arange(length), load, self.config.e2l.epochs)
@@ -96,38 +87,21 @@ class TrustedMethod(Method):
     def apply_e2l(self, e2l: Predict, inputs: np.ndarray) -> np.ndarray:
         return np.maximum(self.e2l_loss.heat(e2l(inputs)), inputs[..., -self.objects.channels :])
 
-    def _lesson(
-        self, name: str, rows: np.ndarray, split: Split, targets: Callable[[np.ndarray], np.ndarray], epochs: int
-    ) -> Lesson:
-        blank = np.isin(rows, split.fit) & (self.objects.counts[rows] == 0)
-        emphasis = _BLANK_SHARE / (1 - _BLANK_SHARE) * np.sum(~blank) / max(1, blank.sum())
-        limits = np.cumsum(np.where(blank, np.clip(emphasis, 1, _MOST_EMPHASIS), 1))
-
-        def load(items: np.ndarray, rng: np.random.Generator) -> Batch:
-            drawn = rows[np.searchsorted(limits, rng.uniform(0, limits[-1], len(items)))]
-            x, y = self.data.x[drawn], targets(drawn)
-            x = vary_sky(x, y, rng) if isinstance(self.objects, Sources) else x
-            return jumble(x, y, orientations(x), self.settings.shift, rng)
-
-        return Lesson(name, np.arange(self._epoch_length(len(rows), self.settings.epoch_samples)), load, epochs)
+    def _completeness(self, split: Split) -> float:
+        """The share of objects that the train rows' labels hold, if those rows are as full as gold."""
+        counts = self.objects.counts
+        gold = counts[split.fit[self.data.gold[split.fit]]]
+        if not counts[split.train].any():
+            return 0.0
+        return float(np.clip(counts[split.train].mean() / gold.mean(), 0, _MOST_COMPLETE)) if gold.any() else 0.5
 
     def _epoch_length(self, rows: int, samples: int) -> int:
         share = np.clip(_FULL_EPOCH_PIXELS / math.prod(self.data.x.shape[1:3]), 0.25, 1)
         return min(math.ceil(samples * share), _MOST_VISITS * rows) if samples else rows
 
-    def _guess(self, primary: Predict, rows: np.ndarray) -> np.ndarray:
-        """Weighted targets: the given objects and those that the model is sure of."""
-        objects, sure, unsure = self.objects, [], []
-        for row, heat in zip(rows, self.loss.heat(over_flips(primary, self.data.x[rows])), strict=True):
-            label = objects.label(row)
-            found = objects.detect(row, heat, label)
-            for maps, least in ((sure, _SURE), (unsure, _UNSURE)):
-                maps.append(objects.render(objects.add(label, [one for one in found if one.strength > least], heat)))
-        weights = 1 - _around(np.stack(unsure) - np.stack(sure))
-        return self._weighted(rows, np.stack(sure), weights).astype(np.float16)
-
-    def _weighted(self, rows: np.ndarray, heat: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return np.concatenate([heat, weights * self.objects.valid(rows)], axis=-1, dtype=np.float32)
+    def _targets(self, rows: np.ndarray, heat: np.ndarray, weights: Any, completeness: Any) -> np.ndarray:
+        valid = self.objects.valid(rows)
+        return np.concatenate([heat, weights * valid, completeness * np.ones_like(valid)], axis=-1, dtype=np.float32)
 
     def _features(self, x: np.ndarray) -> np.ndarray:
         """What E2L sees of the images."""

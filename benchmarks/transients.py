@@ -1,0 +1,190 @@
+"""The transient results, as Markdown tables.
+
+    python -m benchmarks.transients --ztf FOLDER --work FOLDER [TABLE ...]
+
+The ZTF folder holds catalog.csv, truth.csv and cutouts/. Finished runs in the work folder are not repeated.
+"""
+
+import argparse
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import transients_data as data
+from benchmarks import transients_runs as runs
+from benchmarks.matched_filter import matched_filter
+from benchmarks.transients_data import Draw, Entry
+from keras_selfish.data.sky.simulate import SkySettings
+
+PUBLISHED = {  # (missed rate, train rows): soft and hard similarity of the baseline, then of Selfish Evolution
+    (0.2, None): (68.1, 73.0, 75.6, 82.7),
+    (0.5, 500): (8.9, 0.0, 13.4, 8.4),
+    (0.5, None): (9.1, 4.7, 31.8, 50.1),
+}
+
+
+def show(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    def cell(value: object) -> str:
+        return f"{100 * value:.1f}" if isinstance(value, float) else "n/a" if value is None else str(value)
+
+    lines = [header, ["---"] * len(header), *rows]
+    print(f"\n## {title}\n", *("| " + " | ".join(map(cell, line)) + " |" for line in lines), sep="\n", flush=True)
+
+
+class Benchmark:
+    def __init__(self, options: argparse.Namespace) -> None:
+        self.options, self.work, self.seeds = options, options.work, options.seeds
+
+    def paper(self) -> None:
+        draw = Draw(self.options.ztf / "catalog.csv", self.options.ztf / "truth.csv")
+        record = runs.relabel(self.work / "ztf-paper", draw, 0, config="paper")
+        keys = ["missed", "discoveries", "recall", "false_discoveries", "clean", "soft_similarity", "hard_similarity"]
+        sides = {"Selfish Evolution": record["truth"], "primary alone": record["truth"]["baseline"]}
+        rows = [[name, *(figures[key] for key in keys)] for name, figures in sides.items()]
+        show(f"`paper` on the ZTF catalogue ({record['cpu']:.0f} s of CPU)", ["", *keys], rows)
+
+    def ztf(self) -> None:
+        self._compare("ZTF", [self._ztf_run(seed) for seed in self.seeds], 0.9, data.untouched_ids(self.options.ztf))
+
+    def sky(self) -> None:
+        done = [self._sky_run(seed) for seed in self.seeds]
+        oracle = [
+            data.cached_list(
+                self.work / f"sky-{seed} matched filter.csv",
+                lambda seed=seed: [Entry(*candidate) for candidate in matched_filter(self._sky_settings(seed))],
+            )
+            for seed in self.seeds
+        ]
+        self._compare("Simulated sky", done, 0.95, None, {"matched filter that knows the sky": oracle})
+
+    def blank(self) -> None:
+        seed = self.seeds[0]
+        draw = data.ztf_draw(self.options.ztf, self.work / f"ztf-blank-{seed} data", seed, missed_rate=1)
+        starts = {"from scratch": None, "from the simulated sky": self._sky_run(seed)[0] / "primary.keras"}
+        rows = []
+        for name, model in starts.items():
+            folder = self.work / f"ztf-blank-{seed} {name}"
+            truth = runs.relabel(folder, draw, seed, model=model)["truth"]
+            rows.append([name, truth["recall_at_purity"]["0.9"], truth["recall"], truth["purity"]])
+        show("ZTF with every non-gold label blank", ["", "recall at 90%", "accepted: recall", "purity"], rows)
+
+    def complete(self) -> None:
+        seed = self.seeds[0]
+        draw = data.ztf_draw(self.options.ztf, self.work / f"ztf-complete-{seed} data", seed, missed_rate=0)
+        metrics = runs.relabel(self.work / f"ztf-complete-{seed}", draw, seed)["metrics"]
+        keys = ["rows", "accepted", "doubtful"]
+        show("ZTF with a complete catalogue", keys, [[metrics[key] for key in keys]])
+
+    def review(self) -> None:
+        folder, draw = self._ztf_run(self.seeds[0])
+        judged, after = runs.after_review(folder, draw, 100)
+        rest = data.blank_ids(draw) - {entry.id for entry in judged}
+        lists = {"before": data.read_list(folder / "discoveries.csv"), "after": after}
+        rows = [[name, *(data.recall(found, draw, rest, p) for p in (0.9, 0.95))] for name, found in lists.items()]
+        real = data.mark(judged, draw, {entry.id for entry in judged})[1].sum()
+        show(f"Reviewing the top 100 ({real} real), on the other cutouts", ["", "recall at 90%", "at 95%"], rows)
+
+    def table(self) -> None:
+        rows, size = [], self.options.table_size
+        for rate, first in [(0.5, None), (0.2, None), (0.5, 500), (0.2, 500)]:
+            # As in the paper: 3,712 cutouts of 373 supernovae, 507 of them gold, and none blank.
+            settings = SkySettings(3712, 10, size, 507 / 3712, rate, blank_share=0, multiple_share=0)
+            draw = _first_rows(data.sky_draw(self.work / f"table-{size}-{rate} data", settings), first)
+            for recipe in self.options.table_recipes:
+                folder = self.work / f"table-{size}-{rate}-{first or 'all'} {recipe}"
+                truth = runs.relabel(folder, draw, 0, config=recipe)["truth"]
+                sides = (truth["baseline"], truth)
+                ours = [side[f"{kind}_similarity"] for side in sides for kind in ("soft", "hard")]
+                rows.append([f"{rate:.0%}", first or "all", recipe, *ours, f"{truth['discoveries']}/{truth['missed']}"])
+            if published := PUBLISHED.get((rate, first)):
+                rows.append([f"{rate:.0%}", first or "all", "published", *map(str, published), ""])
+        header = ["noise", "rows", "recipe", "baseline soft", "baseline hard", "soft", "hard", "discoveries"]
+        show(f"The paper's table, at {size} px", header, rows)
+
+    def _ztf_run(self, seed: int) -> tuple[Path, Draw]:
+        draw = data.ztf_draw(self.options.ztf, self.work / f"ztf-{seed} data", seed)
+        runs.relabel(self.work / f"ztf-{seed}", draw, seed)
+        return self.work / f"ztf-{seed}", draw
+
+    def _sky_settings(self, seed: int) -> SkySettings:
+        return SkySettings(rows=2400, gold_share=data.GOLD_SHARE, seed=seed)
+
+    def _sky_run(self, seed: int) -> tuple[Path, Draw]:
+        draw = data.sky_draw(self.work / f"sky-{seed} data", self._sky_settings(seed))
+        runs.relabel(self.work / f"sky-{seed}", draw, seed)
+        return self.work / f"sky-{seed}", draw
+
+    def _compare(
+        self,
+        title: str,
+        done: list[tuple[Path, Draw]],
+        purity: float,
+        untouched: set[str] | None,
+        more: dict[str, list[list[Entry]]] | None = None,
+    ) -> None:
+        folders = [folder for folder, _ in done]
+        with_peers = folders[: self.options.peer_draws]
+        lists = {
+            "Selfish Evolution": [data.read_list(folder / "discoveries.csv") for folder in folders],
+            "E2L on frame 0 only": [runs.frame_0_only(folder) for folder in with_peers],
+            **{name: [runs.plain_model(folder, name) for folder in with_peers] for name in runs.PLAIN_MODELS},
+            "subtraction and sep": [runs.classical(folder) for folder in folders],
+            **(more or {}),
+        }
+        rows = []
+        for name, found in lists.items():
+            if not found:
+                continue
+            pairs = [(own, draw, data.blank_ids(draw)) for own, (_, draw) in zip(found, done, strict=False)]
+            recalls = [data.recall(*pair, purity) for pair in pairs]
+            rows.append([name, *recalls, *[None] * (len(done) - len(found)), np.mean(recalls)])
+            if untouched:
+                rows[-1].append(np.mean([data.recall(own, draw, ids & untouched, purity) for own, draw, ids in pairs]))
+        header = ["", *(f"seed {seed}" for seed in self.seeds), "mean", *(["untouched rows"] if untouched else [])]
+        show(f"{title}: recall at {purity:.0%} purity", header, rows)
+        header = ["seed", "recall", "purity", "estimated", "calibration error", "beside catalogued", "wall s", "CPU s"]
+        show(f"{title}: the accepted list", header, map(_accepted, self.seeds, done))
+
+
+def _accepted(seed: int, done: tuple[Path, Draw]) -> list[object]:
+    folder, draw = done
+    record, found = runs.relabel(folder, draw, seed), data.read_list(folder / "discoveries.csv")
+    truth, interval = record["truth"], record["metrics"]["estimates"]["purity_interval"]
+    ranked, hits, _ = data.mark([one for one in found if one.score >= 0.1], draw, {one.id for one in found})
+    scores = np.array([one.score for one in ranked])
+    error = np.abs(np.bincount((10 * scores).astype(int), hits - scores)).sum() / len(scores)
+    beside = f"{truth['discoveries_beside_catalogued']}/{truth['missed_beside_catalogued']}"
+    estimated = interval and f"{100 * interval[0]:.0f} to {100 * interval[1]:.0f}"
+    return [seed, truth["recall"], truth["purity"], estimated, error, beside, int(record["wall"]), int(record["cpu"])]
+
+
+def _first_rows(draw: Draw, count: int | None) -> Draw:
+    """All gold, and only the first `count` other rows."""
+    if count is None:
+        return draw
+    rows = data.read_csv(draw.catalog)
+    kept = [row for row in rows if row["gold"] == "1"] + [row for row in rows if row["gold"] == "0"][:count]
+    path = data.write_csv(draw.catalog.with_name(f"first-{count}.csv"), rows[0], map(dict.values, kept))
+    return Draw(path, draw.truth)
+
+
+def main() -> None:
+    tables = ["paper", "ztf", "sky", "blank", "complete", "review", "table"]
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("tables", nargs="*", help=f"of {', '.join(tables)}; all by default")
+    parser.add_argument("--ztf", type=Path, required=True)
+    parser.add_argument("--work", type=Path, required=True)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--peer-draws", type=int, default=3, help="train the peers on only so many of the seeds")
+    parser.add_argument("--table-size", type=int, default=32, help="pixels along a side, for the paper's table")
+    parser.add_argument("--table-recipes", nargs="+", default=["default", "paper"])
+    options = parser.parse_args()
+    if unknown := set(options.tables) - set(tables):
+        parser.error(f"no such table: {', '.join(unknown)}")
+    for table in options.tables or tables:
+        getattr(Benchmark(options), table)()
+
+
+if __name__ == "__main__":
+    main()
