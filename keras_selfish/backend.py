@@ -10,6 +10,7 @@ def start_quietly() -> None:
     os.environ["KERAS_BACKEND"] = "tensorflow"
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
+    os.environ.setdefault("TF_OVERRIDE_GLOBAL_THREADPOOL", "true")  # lets the evolver run one stream per core
     sys.stderr.flush()
     # Some of the noise comes from C++ before any log level is read, so only the descriptor can catch it.
     terminal = os.dup(2)
