@@ -23,20 +23,10 @@ def watched(shape):
 
 
 class Pupil:
-    """Stands in for the trainer, and notes which rows each lesson reads."""
-
-    def __init__(self, read):
-        self.read, self.lessons = read, []
+    """Stands in for the trainer."""
 
     def fit(self, lesson):
-        earlier = set(self.read)
-        self.read.clear()
-        lesson.load(lesson.items, np.random.default_rng(0))
-        self.lessons.append(set(self.read))
-        self.read.update(earlier)
-
-    def predict(self, x):
-        return np.full((*x.shape[:3], 1), -9, np.float32)
+        _, self.targets = lesson.load(np.tile(lesson.items, 4), np.random.default_rng(0))
 
 
 def make_task(catalogue, recipe, x=None):
@@ -46,16 +36,18 @@ def make_task(catalogue, recipe, x=None):
 @pytest.mark.parametrize("recipe", ["default", "paper", "demo", "paper-gpu"])
 def test_the_primary_never_reads_held_out_gold(catalogue, recipe):
     x, read = watched((24, 24, 2))
-    make_task(catalogue, recipe, x).train_primary(Pupil(read), SPLIT, None, np.random.default_rng(0))
+    make_task(catalogue, recipe, x).train_primary(Pupil(), SPLIT, None, np.random.default_rng(0))
     assert read >= {0, 1, 2, 3, 8, 10, 12, 14}
     assert not read & {4, 5, 6, 7}
 
 
-def test_the_default_does_not_learn_from_blank_labels_outside_gold(catalogue):
-    x, read = watched((24, 24, 2))
-    pupil = Pupil(read)
-    make_task(catalogue, "default", x).train_primary(pupil, SPLIT, None, np.random.default_rng(0))
-    assert pupil.lessons[0] == {0, 1, 2, 3, 8, 10, 12, 14}
+@pytest.mark.parametrize(("listed", "completeness"), [(2, {0.5, 1}), (0, {1})])
+def test_the_default_trusts_labels_outside_gold_as_far_as_they_are_complete(catalogue, listed, completeness):
+    # Half of the gold that may be read holds a source. Held-out gold is fuller, and must not count.
+    sources = [[(5, 5)], []] * 2 + [[(5, 5), (15, 15)]] * 4 + [[(5, 5)]] * listed + [[]] * (8 - listed)
+    task, pupil = MapTask(catalogue(sources, gold=8), config.resolve(None, {"maps.shift": 0}, "maps")), Pupil()
+    task.train_primary(pupil, SPLIT, None, np.random.default_rng(0))
+    assert set(np.unique(pupil.targets[..., -1])) == completeness
 
 
 @pytest.mark.parametrize("recipe", ["default", "paper"])

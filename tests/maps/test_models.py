@@ -42,10 +42,15 @@ def test_the_corrector_starts_as_the_primary_and_ignores_the_given_label():
 
 
 def test_losses_by_hand():
-    targets, outputs = np.array([[[[1.0, 1], [0, 0]]]], np.float32), np.array([[[[0.0], [7]]]], np.float32)
+    targets, outputs = np.array([[[[1.0, 1, 1], [0, 0, 1]]]], np.float32), np.array([[[[0.0], [7]]]], np.float32)
     assert float(MapLoss("l1", 100)(targets[..., :1], outputs)[0]) == (100 + 7) / 2
     assert float(MapLoss("l2", 10)(targets, outputs)[0]) == 100 / 2
     assert float(MapLoss("bce", 100)(targets, outputs)[0]) == pytest.approx(1024 * np.log(2) / 2)
+
+
+def test_an_object_that_half_of_the_labels_miss_costs_no_more_than_a_coin_toss():
+    unlisted, sure = np.array([[[[0, 1, 0.5]]]], np.float32), np.full((1, 1, 1, 1), 20, np.float32)
+    assert float(MapLoss("bce", 1)(unlisted, sure)[0]) == pytest.approx(1024 * np.log(2), rel=1e-4)
 
 
 @pytest.fixture

@@ -21,6 +21,7 @@ from keras_selfish.tasks.maps.objects import Objects
 # The kinds of example: a blank gold row, one with its objects blanked, and one with its clean label.
 BLANK, NOISED, CLEAN = range(3)
 _CLEAR_QUANTILE = 0.35  # of real candidates: few false ones are stronger
+_CLEAR_MARGIN = 0.85  # real ones bunch up, and a line through the bunch would make the count fragile
 _DRAWS = 400
 _KNOTS = (0, 0.25, 0.5, 0.75, np.inf)  # of the calibration curve, in median strengths of real candidates
 _STIFFNESS = 0.01
@@ -77,7 +78,7 @@ class Trials:
         """Missed objects per row: the number that explains how many clear candidates those rows gave."""
         if not self.hits.any() or not rows:
             return 0.0
-        clear = np.quantile(self.strengths[self.hits], _CLEAR_QUANTILE)
+        clear = _CLEAR_MARGIN * np.quantile(self.strengths[self.hits], _CLEAR_QUANTILE)
         seen = np.count_nonzero(strengths >= clear) / rows
 
         def excess(missed: float) -> float:

@@ -9,6 +9,7 @@ from keras_selfish.tasks.maps.metrics import recall_at
 from keras_selfish.tasks.maps.survey import Survey
 
 _TOLERANCE = 0.05  # of purity
+_NOTABLE_SHARE = 0.03  # missed objects per row
 _INTERVAL = (0.05, 0.95)
 
 
@@ -55,6 +56,11 @@ def warn_of_limits(survey: Survey, estimates: Estimates) -> None:
         console.warn(
             f"The list may be purer than the {asked:.0%} asked for: gold is too small to tell more than that it is "
             f"{interval[0]:.0%} to {interval[1]:.0%} pure."
+        )
+    elif not interval and estimates.missed >= _NOTABLE_SHARE * len(survey.rows):
+        console.warn(
+            f"The labels seem to miss about {estimates.missed:,.0f} {survey.objects.noun}s, but gold is too small to "
+            f"tell that any list is {asked:.0%} pure. Add gold, or lower --purity."
         )
     if not survey.trials.hits.any():
         console.warn(f"The models found no {survey.objects.noun} in held-out gold, so nothing can be accepted.")
