@@ -1,22 +1,21 @@
-"""The transient results, as Markdown tables.
+"""The transient results, as Markdown tables: `python -m benchmarks.transients [TABLE ...]`."""
 
-    python -m benchmarks.transients --ztf FOLDER --work FOLDER [TABLE ...]
-
-The ZTF folder holds catalog.csv, truth.csv and cutouts/. Finished runs in the work folder are not repeated.
-"""
-
-import argparse
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+import click
 import numpy as np
 
 from benchmarks import transients_data as data
 from benchmarks import transients_runs as runs
+from benchmarks.harness import out_option, percent, print_table, real_data
 from benchmarks.matched_filter import matched_filter
 from benchmarks.transients_data import Draw, Entry
 from keras_selfish.data.sky.simulate import SkySettings
 
+TABLES = ("paper", "ztf", "sky", "blank", "complete", "review", "table")
 PUBLISHED = {  # (missed rate, train rows): soft and hard similarity of the baseline, then of Selfish Evolution
     (0.2, None): (68.1, 73.0, 75.6, 82.7),
     (0.5, 500): (8.9, 0.0, 13.4, 8.4),
@@ -25,19 +24,29 @@ PUBLISHED = {  # (missed rate, train rows): soft and hard similarity of the base
 
 
 def show(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    def cell(value: object) -> str:
-        return f"{100 * value:.1f}" if isinstance(value, float) else "n/a" if value is None else str(value)
-
-    lines = [header, ["---"] * len(header), *rows]
-    print(f"\n## {title}\n", *("| " + " | ".join(map(cell, line)) + " |" for line in lines), sep="\n", flush=True)
+    cells = [[percent(value) if isinstance(value, float | None) else value for value in row] for row in rows]
+    click.echo(f"## {title}\n")
+    print_table(header, cells)
 
 
+@dataclass(frozen=True)
 class Benchmark:
-    def __init__(self, options: argparse.Namespace) -> None:
-        self.options, self.work, self.seeds = options, options.work, options.seeds
+    out: Path
+    seeds: Sequence[int]
+    peer_draws: int
+    table_size: int
+    table_recipes: Sequence[str]
+
+    @property
+    def work(self) -> Path:
+        return self.out / "transients"
+
+    @property
+    def ztf_folder(self) -> Path:
+        return real_data("ztf", self.out)
 
     def paper(self) -> None:
-        draw = Draw(self.options.ztf / "catalog.csv", self.options.ztf / "truth.csv")
+        draw = Draw(self.ztf_folder / "catalog.csv", self.ztf_folder / "truth.csv")
         record = runs.relabel(self.work / "ztf-paper", draw, 0, config="paper")
         keys = ["missed", "discoveries", "recall", "false_discoveries", "clean", "soft_similarity", "hard_similarity"]
         sides = {"Selfish Evolution": record["truth"], "primary alone": record["truth"]["baseline"]}
@@ -45,7 +54,7 @@ class Benchmark:
         show(f"`paper` on the ZTF catalogue ({record['cpu']:.0f} s of CPU)", ["", *keys], rows)
 
     def ztf(self) -> None:
-        self._compare("ZTF", [self._ztf_run(seed) for seed in self.seeds], 0.9, data.untouched_ids(self.options.ztf))
+        self._compare("ZTF", [self._ztf_run(seed) for seed in self.seeds], 0.9, data.untouched_ids(self.ztf_folder))
 
     def sky(self) -> None:
         done = [self._sky_run(seed) for seed in self.seeds]
@@ -60,7 +69,7 @@ class Benchmark:
 
     def blank(self) -> None:
         seed = self.seeds[0]
-        draw = data.ztf_draw(self.options.ztf, self.work / f"ztf-blank-{seed} data", seed, missed_rate=1)
+        draw = data.ztf_draw(self.ztf_folder, self.work / f"ztf-blank-{seed} data", seed, missed_rate=1)
         starts = {"from scratch": None, "from the simulated sky": self._sky_run(seed)[0] / "primary.keras"}
         rows = []
         for name, model in starts.items():
@@ -71,7 +80,7 @@ class Benchmark:
 
     def complete(self) -> None:
         seed = self.seeds[0]
-        draw = data.ztf_draw(self.options.ztf, self.work / f"ztf-complete-{seed} data", seed, missed_rate=0)
+        draw = data.ztf_draw(self.ztf_folder, self.work / f"ztf-complete-{seed} data", seed, missed_rate=0)
         metrics = runs.relabel(self.work / f"ztf-complete-{seed}", draw, seed)["metrics"]
         keys = ["rows", "accepted", "doubtful"]
         show("ZTF with a complete catalogue", keys, [[metrics[key] for key in keys]])
@@ -86,12 +95,12 @@ class Benchmark:
         show(f"Reviewing the top 100 ({real} real), on the other cutouts", ["", "recall at 90%", "at 95%"], rows)
 
     def table(self) -> None:
-        rows, size = [], self.options.table_size
+        rows, size = [], self.table_size
         for rate, first in [(0.5, None), (0.2, None), (0.5, 500), (0.2, 500)]:
             # As in the paper: 3,712 cutouts of 373 supernovae, 507 of them gold, and none blank.
             settings = SkySettings(3712, 10, size, 507 / 3712, rate, blank_share=0, multiple_share=0)
             draw = _first_rows(data.sky_draw(self.work / f"table-{size}-{rate} data", settings), first)
-            for recipe in self.options.table_recipes:
+            for recipe in self.table_recipes:
                 folder = self.work / f"table-{size}-{rate}-{first or 'all'} {recipe}"
                 truth = runs.relabel(folder, draw, 0, config=recipe)["truth"]
                 sides = (truth["baseline"], truth)
@@ -103,7 +112,7 @@ class Benchmark:
         show(f"The paper's table, at {size} px", header, rows)
 
     def _ztf_run(self, seed: int) -> tuple[Path, Draw]:
-        draw = data.ztf_draw(self.options.ztf, self.work / f"ztf-{seed} data", seed)
+        draw = data.ztf_draw(self.ztf_folder, self.work / f"ztf-{seed} data", seed)
         runs.relabel(self.work / f"ztf-{seed}", draw, seed)
         return self.work / f"ztf-{seed}", draw
 
@@ -124,7 +133,7 @@ class Benchmark:
         more: dict[str, list[list[Entry]]] | None = None,
     ) -> None:
         folders = [folder for folder, _ in done]
-        with_peers = folders[: self.options.peer_draws]
+        with_peers = folders[: self.peer_draws]
         lists = {
             "Selfish Evolution": [data.read_list(folder / "discoveries.csv") for folder in folders],
             "E2L on frame 0 only": [runs.frame_0_only(folder) for folder in with_peers],
@@ -169,21 +178,17 @@ def _first_rows(draw: Draw, count: int | None) -> Draw:
     return Draw(path, draw.truth)
 
 
-def main() -> None:
-    tables = ["paper", "ztf", "sky", "blank", "complete", "review", "table"]
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("tables", nargs="*", help=f"of {', '.join(tables)}; all by default")
-    parser.add_argument("--ztf", type=Path, required=True)
-    parser.add_argument("--work", type=Path, required=True)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--peer-draws", type=int, default=3, help="train the peers on only so many of the seeds")
-    parser.add_argument("--table-size", type=int, default=32, help="pixels along a side, for the paper's table")
-    parser.add_argument("--table-recipes", nargs="+", default=["default", "paper"])
-    options = parser.parse_args()
-    if unknown := set(options.tables) - set(tables):
-        parser.error(f"no such table: {', '.join(unknown)}")
-    for table in options.tables or tables:
-        getattr(Benchmark(options), table)()
+@click.command()
+@click.argument("tables", nargs=-1, type=click.Choice(TABLES))
+@out_option
+@click.option("--seed", "seeds", multiple=True, type=int, default=[0, 1, 2], help="A draw; may be repeated.")
+@click.option("--peer-draws", default=3, help="Train the peers on only so many of the draws.")
+@click.option("--table-size", default=32, help="Pixels along a side, for the paper's table.")
+@click.option("--table-recipe", "table_recipes", multiple=True, default=["default", "paper"])
+def main(tables: Sequence[str], **options: Any) -> None:
+    """Print the tables, or all of them."""
+    for table in tables or TABLES:
+        getattr(Benchmark(**options), table)()
 
 
 if __name__ == "__main__":

@@ -10,9 +10,10 @@ import numpy as np
 import sep
 from scipy import ndimage
 
+from benchmarks.harness import remembered
 from benchmarks.transients_data import Draw, Entry, cached_list, mark, read_list, write_csv
 from keras_selfish import config as configs
-from keras_selfish import files, rounds
+from keras_selfish import rounds
 from keras_selfish.data.rows import chunks
 from keras_selfish.data.splits import Split, train_rows
 from keras_selfish.loop import Loop
@@ -35,15 +36,16 @@ PLAIN_MODELS: dict[str, tuple[dict[str, Any], bool, bool]] = {
 
 def relabel(folder: Path, draw: Draw, seed: int, **options: Any) -> dict[str, Any]:
     """A whole run but for the report. Returns its metrics, its evaluation and its time."""
-    record = folder / "benchmark.json"
-    if not record.exists():
+
+    def compute() -> dict[str, Any]:
         wall, cpu = time.perf_counter(), time.process_time()
-        with open_run(folder, data=str(draw.catalog), seed=seed, **options) as run:
+        with open_run(folder, data=str(draw.catalog), seed=seed, restart=True, **options) as run:
             loop = Loop(run)
             metrics = publish(loop, loop.run_all(), report=False).metrics
             seconds = {"wall": time.perf_counter() - wall, "cpu": time.process_time() - cpu}
-            files.write_json(record, {"metrics": metrics, "truth": evaluate(loop, draw.truth).metrics, **seconds})
-    return files.read_json(record)
+            return {"metrics": metrics, "truth": evaluate(loop, draw.truth).metrics, **seconds}
+
+    return remembered(folder.with_name(f"{folder.name}.json"), compute)
 
 
 def frame_0_only(folder: Path) -> list[Entry]:
