@@ -37,7 +37,7 @@ RACES = {
     "adam": Race("LeNet, 10 steps, Adam", "lenet", "adam", 10, 512, 128, 16, 3),
     "sgd": Race("LeNet, 10 steps, SGD", "lenet", "sgd", 10, 1024, 128, 16, 3),
     # Here all who share the support phase need the same samples, over which its cost is spread.
-    "transinet": Race("TransiNet, 64 px, width 16, 30 + 30 steps", "transinet", "adam", 30, 48, 48, 1, 1),
+    "transinet": Race("TransiNet, 64 px, width 16, 30 + 30 steps", "transinet", "adam", 30, 96, 96, 2, 1),
 }
 
 
@@ -63,6 +63,8 @@ def contenders(race: Race, pools: dict[str, ProcessPoolExecutor]) -> Iterator[tu
         loops["PyTorch, vmap"] = "torch.time_vmap"
     for name, function in loops.items():
         yield name, fewer, run_in(pools["torch"], function, work, fewer, race.repeats, CORES).result()
+        if CORES == 1:
+            continue
         # Whole support batches go to a process, so that no trajectory is computed twice.
         owner = work.batch_of[fewer] if race.model == "transinet" else fewer
         shares = [share for core in range(CORES) if len(share := fewer[owner % CORES == core])]

@@ -52,7 +52,7 @@ def time_literal_loop(work: Work, rows: np.ndarray, repeats: int) -> Timing:
     model, selfish, supporting = _restore(work)
     began = time.perf_counter()
     model.compile(selfish, LOSSES[work.model], jit_compile=False)
-    decayed = _Decayed(model.inputs, model.outputs[0])
+    decayed = DecayedModel(model.inputs, model.outputs[0])
     decayed.compile(supporting, LOSSES[work.model], jit_compile=False)
     start = [(variable, variable.numpy()) for variable in (*model.weights, *selfish.variables, *supporting.variables)]
 
@@ -72,7 +72,7 @@ def time_literal_loop(work: Work, rows: np.ndarray, repeats: int) -> Timing:
     return measure(lambda rows: np.array([evolve_one(row) for row in rows]), rows, repeats, began)
 
 
-class _Decayed(keras.Model):
+class DecayedModel(keras.Model):
     """The same layers, with coupled weight decay."""
 
     def compute_loss(self, *args, **kwargs):
