@@ -15,6 +15,10 @@ def build_default(method: Method) -> keras.Model:
     settings, objects = method.config.model, method.objects
     name = method.primary_name if settings.name == "auto" else settings.name
     arguments = (method.data.x.shape[1:], settings.width, settings.depth, objects.channels)
+    if name == "transinet" and isinstance(objects, Sources):
+        # Unstretched, the few brightest stars take up all of the training.
+        images = keras.Input(arguments[0])
+        return keras.Model(images, transinet(*arguments)(ops.arcsinh(images / 3)), name="transinet")
     if name == "transinet":
         return transinet(*arguments)
     if name == "finder":

@@ -22,6 +22,7 @@ from keras_selfish.training import Batch, Lesson, Trainer
 
 _GOLD_BLANK_EMPHASIS = 3.0  # how much more often a blank gold row is drawn: nothing else shows a blank for certain
 _MOST_COMPLETE = 0.9
+_LATER_SHARE = 1 / 3  # of the epochs and the rate, in a super-epoch that goes on from trained weights
 _MOST_VISITS = 8  # of one row in an epoch
 _FULL_EPOCH_PIXELS = 48 * 48  # larger cutouts get shorter epochs, down to a quarter
 _BLOCK_VALUES = 2**18
@@ -52,7 +53,9 @@ class TrustedMethod(Method):
             return jumble(x, y, orientations(x), self.settings.shift, rng)
 
         length = self._epoch_length(len(rows), self.settings.epoch_samples)
-        trainer.fit(Lesson("gold and given labels", np.arange(length), load, self.config.train.epochs))
+        share = 1 if previous is None or self.config.train.restart else _LATER_SHARE
+        epochs = math.ceil(share * self.config.train.epochs)
+        trainer.fit(Lesson("gold and given labels", np.arange(length), load, epochs, rate_scale=share))
 
     def primary_workload(self, split: Split) -> int:
         length = self._epoch_length(len(split.train) + len(split.fit), self.settings.epoch_samples)
