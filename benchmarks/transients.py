@@ -70,7 +70,7 @@ class Benchmark:
     def blank(self) -> None:
         seed = self.seeds[0]
         draw = data.ztf_draw(self.ztf_folder, self.work / f"ztf-blank-{seed} data", seed, missed_rate=1)
-        starts = {"from scratch": None, "from the simulated sky": self._sky_run(seed)[0] / "primary.keras"}
+        starts = {"from the simulated sky": self._sky_run(seed)[0] / "primary.keras", "from scratch": None}
         rows = []
         for name, model in starts.items():
             folder = self.work / f"ztf-blank-{seed} {name}"
