@@ -156,7 +156,10 @@ class Trainer:
 
         specs = (tf.TensorSpec((None, *x.shape[1:])), tf.TensorSpec((None, *y.shape[1:])))
         self._step = tf.function(step, input_signature=[*specs, tf.TensorSpec(())], autograph=False)
-        self._pipeline = tf.data.Dataset.from_generator(lambda: self._batches, output_signature=specs).prefetch(2)
+        options = tf.data.Options()
+        options.autotune.enabled = False  # each epoch would end by waiting for its thread, which sleeps up to a minute
+        batches = tf.data.Dataset.from_generator(lambda: self._batches, output_signature=specs)
+        self._pipeline = batches.prefetch(2).with_options(options)
 
     def _schedule(self, share: float) -> float:
         if self.settings.schedule == "constant":
