@@ -29,7 +29,7 @@ def connect(address: str | None, workers: int) -> Iterator[Any]:
     try:
         import ray
     except ImportError as error:
-        raise InputError("workers need Ray: pip install 'keras-selfish[ray]'") from error
+        raise InputError("workers need Ray: pip install ray") from error
     if ray.is_initialized():  # the caller's own connection, and theirs to close
         yield ray
         return

@@ -56,8 +56,8 @@ class LoweredEngine:
         self._pack = tf.function(lambda weights: self._as_matrices(self._moving, weights)).get_concrete_function(shapes)
         block = tf.TensorSpec((self.block, *sample.shape[1:]), sample.dtype)
         self._encode = tf.function(network.encode).get_concrete_function(block)
-        self._infer = Program(self._infer_block, threaded)
-        self._evolve = Program(self._evolve_block, threaded)
+        self._infer = Program(self._infer_block, self.streams, threaded)
+        self._evolve = Program(self._evolve_block, self.streams, threaded)
 
     def pack(self, weights: Sequence[tf.Tensor]) -> Tensors:
         return self._pack(list(weights))

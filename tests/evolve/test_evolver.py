@@ -1,14 +1,16 @@
 import logging
+import time
 
 import keras
 import numpy as np
+import psutil
 import pytest
 from evolve.plain_keras import plain_cubes, warm_up
 from keras import layers, optimizers
 
 from keras_selfish.errors import DivergedError, InputError
 from keras_selfish.evolve.evolver import Evolver
-from keras_selfish.evolve.sizes import plan_sizes
+from keras_selfish.evolve.sizes import plan_sizes, usable_cores
 from keras_selfish.evolve.stepper import Stepper
 from keras_selfish.evolve.support import Support
 
@@ -69,6 +71,23 @@ def test_one_trace_serves_any_order_batching_and_later_state(engine):
         cubes, plain_cubes(model, SPARSE, optimizer, X[:2], Y[:2], 3, evolver.support), atol=1e-5
     )
     assert len(traces) == traced
+
+
+def test_two_streams_work_on_two_threads_and_give_the_cubes_of_one(monkeypatch):
+    def seconds_by_thread():
+        return {thread.id: thread.user_time for thread in psutil.Process().threads()}
+
+    model, x, y = classifier(width=4000), np.tile(X, (8, 1)), np.tile(Y, 8)
+    expected = Evolver(model, SPARSE, "adam", 4).evolve(X, Y)
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    if usable_cores() < 2:
+        pytest.skip("needs two cores")
+    evolver = Evolver(model, SPARSE, "adam", 4)
+    np.testing.assert_array_equal(evolver.evolve(X, Y), expected)
+    before, start = seconds_by_thread(), time.process_time()
+    evolver.evolve(x, y)
+    busiest = max(seconds - before.get(thread, 0) for thread, seconds in seconds_by_thread().items())
+    assert busiest < 0.8 * (time.process_time() - start)
 
 
 def test_trajectories_are_reused_while_they_fit_and_hold(monkeypatch):
