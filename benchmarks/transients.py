@@ -49,8 +49,11 @@ class Benchmark:
         draw = Draw(self.ztf_folder / "catalog.csv", self.ztf_folder / "truth.csv")
         record = runs.relabel(self.work / "ztf-paper", draw, 0, config="paper")
         keys = ["missed", "discoveries", "recall", "false_discoveries", "clean", "soft_similarity", "hard_similarity"]
+        found, untouched = data.read_list(self.work / "ztf-paper/discoveries.csv"), data.untouched_ids(self.ztf_folder)
+        _, hits, missed = data.mark([one for one in found if one.accepted], draw, data.blank_ids(draw) & untouched)
         sides = {"Selfish Evolution": record["truth"], "primary alone": record["truth"]["baseline"]}
         rows = [[name, *(figures[key] for key in keys)] for name, figures in sides.items()]
+        rows.append(["Selfish Evolution, untouched rows", missed, hits.sum(), hits.sum() / missed, np.sum(~hits)])
         show(f"`paper` on the ZTF catalogue ({record['cpu']:.0f} s of CPU)", ["", *keys], rows)
 
     def ztf(self) -> None:
@@ -138,7 +141,7 @@ class Benchmark:
             "Selfish Evolution": [data.read_list(folder / "discoveries.csv") for folder in folders],
             "E2L on frame 0 only": [runs.frame_0_only(folder) for folder in with_peers],
             **{name: [runs.plain_model(folder, name) for folder in with_peers] for name in runs.PLAIN_MODELS},
-            "subtraction and sep": [runs.classical(folder) for folder in folders],
+            "subtraction and sep": [runs.classical(*one, purity) for one in done],
             **(more or {}),
         }
         rows = []

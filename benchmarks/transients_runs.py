@@ -11,7 +11,7 @@ import sep
 from scipy import ndimage
 
 from benchmarks.harness import remembered
-from benchmarks.transients_data import Draw, Entry, cached_list, mark, read_list, write_csv
+from benchmarks.transients_data import Draw, Entry, blank_ids, cached_list, mark, read_list, recall, write_csv
 from keras_selfish import config as configs
 from keras_selfish import rounds
 from keras_selfish.data.rows import chunks
@@ -24,6 +24,7 @@ from keras_selfish.tasks.maps.augment import over_flips
 from keras_selfish.tasks.maps.survey import Survey
 from keras_selfish.tasks.maps.task import MapTask
 
+STAR_ERRORS = (0.03, 0.1, 0.3, 1.0, 3.0)  # shares of the template that subtraction may get wrong
 _ON_GIVEN = {"maps.method": "paper", "model.name": "finder"}
 # One model each, with the default's backbone, solver and flip averaging: settings, and whether it sees train and gold.
 PLAIN_MODELS: dict[str, tuple[dict[str, Any], bool, bool]] = {
@@ -88,20 +89,28 @@ def plain_model(folder: Path, name: str) -> list[Entry]:
     return cached_list(folder.with_name(f"{folder.name} {name}.csv"), make)
 
 
-def classical(folder: Path) -> list[Entry]:
-    """Subtract the template, at the blur and scale that fit best, and rank sep's peaks by their S/N."""
+def classical(folder: Path, draw: Draw, purity: float) -> list[Entry]:
+    """Subtract the template, at the blur and scale that fit best, and rank sep's peaks by their S/N.
 
-    def make() -> Iterator[Entry]:
+    Residuals of stars head the list unless the noise grows with the template. Truth picks the best of `STAR_ERRORS`.
+    """
+
+    def make() -> list[Entry]:
         kernel = np.exp(-np.sum(np.mgrid[-3:4, -3:4] ** 2, axis=0) / (2 * 1.5**2))
+        lists: dict[float, list[Entry]] = {error: [] for error in STAR_ERRORS}
         with open_run(folder) as run:
             for row in train_rows(run.data):
                 science, template = np.moveaxis(run.data.x[np.array([row])][0].astype(float), -1, 0)
                 variance = 1 + 0.03 * np.abs(science) + (0.1 * science) ** 2
-                differences = [_subtract(science, template, variance, blur) for blur in np.arange(-1, 2.1, 0.25)]
-                scaled = min(differences, key=lambda difference: np.abs(difference).sum())
-                significance = ndimage.convolve(scaled, kernel, mode="constant") / np.linalg.norm(kernel)
-                for found in sep.extract(np.ascontiguousarray(significance), 2.5, minarea=1, filter_kernel=None):
-                    yield Entry(run.data.ids[row], found["xpeak"], found["ypeak"], found["peak"])
+                fits = [_subtract(science, template, variance, blur) for blur in np.arange(-1, 2.1, 0.25)]
+                difference, static = min(fits, key=lambda fit: np.sum(np.abs(fit[0]) / np.sqrt(variance)))
+                stars = ndimage.maximum_filter(np.maximum(static - 2, 0), 3)
+                for error, entries in lists.items():
+                    scaled = difference / np.sqrt(1 + 0.03 * np.abs(science) + (error * stars) ** 2)
+                    significance = ndimage.convolve(scaled, kernel, mode="constant") / np.linalg.norm(kernel)
+                    peaks = sep.extract(np.ascontiguousarray(significance), 2.5, minarea=1, filter_kernel=None)
+                    entries += [Entry(run.data.ids[row], one["xpeak"], one["ypeak"], one["peak"]) for one in peaks]
+        return max(lists.values(), key=lambda entries: recall(entries, draw, blank_ids(draw), purity))
 
     return cached_list(folder.with_name(f"{folder.name} classical.csv"), make)
 
@@ -123,8 +132,8 @@ def after_review(folder: Path, draw: Draw, top: int) -> tuple[list[Entry], list[
     return judged, cached_list(folder.with_name(f"{folder.name} reviewed.csv"), make)
 
 
-def _subtract(science: np.ndarray, template: np.ndarray, variance: np.ndarray, blur: float) -> np.ndarray:
-    """The difference in units of its noise. A negative `blur` blurs the science image instead."""
+def _subtract(science: np.ndarray, template: np.ndarray, variance: np.ndarray, blur: float) -> tuple[np.ndarray, ...]:
+    """The difference, and what was subtracted. A negative `blur` blurs the science image instead."""
     matched = science if blur >= 0 else ndimage.gaussian_filter(science, -blur)
     model = template if blur <= 0 else ndimage.gaussian_filter(template, blur)
     weights = 1 / variance
@@ -133,7 +142,7 @@ def _subtract(science: np.ndarray, template: np.ndarray, variance: np.ndarray, b
         weights = 1 / (variance + (matched - scale * model) ** 2 / 9)
     # The science image's own noise stays in, so that blurring it is no way to a small residual.
     kept_noise = (science - matched) * (np.abs(matched) < 3)
-    return (matched + kept_noise - scale * model) / np.sqrt(1 + 0.03 * np.abs(science) + (0.1 * scale * model) ** 2)
+    return matched + kept_noise - scale * model, scale * model
 
 
 def _entries(survey: Survey) -> list[Entry]:
