@@ -21,9 +21,10 @@ def run_paper(case: Case, out: Path, seed: int, super_epochs: int) -> dict[str, 
 @out_option
 @click.option("--seed", default=0)
 @click.option("--super-epochs", default=10)
+@click.option("--noise", "rates", type=click.Choice(list(PUBLISHED)), multiple=True, default=list(PUBLISHED))
 @click.option("--cifar", is_flag=True, help="Run CIFAR-10 with 50% symmetric noise instead.")
-def main(out: Path, seed: int, super_epochs: int, cifar: bool) -> None:
-    mnist = [Case("mnist", "symmetric", rate, 9000) for rate in PUBLISHED]
+def main(out: Path, seed: int, super_epochs: int, rates: tuple[float, ...], cifar: bool) -> None:
+    mnist = [Case("mnist", "symmetric", rate, 9000) for rate in rates]
     table, costs = [], []
     for case in [Case("cifar-10n", "symmetric", 0.5, 7500)] if cifar else mnist:
         path = out / f"paper-{case.name}-seed-{seed}-{super_epochs}.json"
