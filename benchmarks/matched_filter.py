@@ -1,11 +1,5 @@
-"""The oracle for the simulated sky: a matched filter that knows each cutout's static sky and PSF.
+"""The oracle for the simulated sky: a matched filter that knows each cutout's static sky and PSF."""
 
-    python benchmarks/matched_filter.py --rows 600 --seed 0
-
-prints its recall, and how its scores compare with the S/N that each source was given.
-"""
-
-import argparse
 from typing import NamedTuple
 
 import numpy as np
@@ -25,45 +19,30 @@ class Candidate(NamedTuple):
     score: float  # S/N
 
 
-def significance(visit: Visit) -> np.ndarray:
+def known_significance(visit: Visit) -> np.ndarray:
     """The S/N of a point source at each pixel. Counts are Poisson, so the static sky is also the variance."""
     psf = point_source(visit.seeing, KERNEL // 2, KERNEL // 2, KERNEL)
     signal = fftconvolve((visit.science - visit.static) / visit.static, psf, mode="same")
     return signal / np.sqrt(fftconvolve(1 / visit.static, psf**2, mode="same"))
 
 
-def matched_filter(settings: SkySettings, floor: float = 2.0) -> list[Candidate]:
+def fitted_significance(visit: Visit) -> np.ndarray:
+    """The same for a filter that knows the static sky's shape, but must fit its brightness and level, as we must."""
+    psf, weights = point_source(visit.seeing, KERNEL // 2, KERNEL // 2, KERNEL), 1 / visit.static
+    bases = np.stack([visit.static - visit.static.min(), np.ones_like(weights)])
+    inverse = np.linalg.inv(np.einsum("kij,lij->kl", bases * weights, bases))
+    fitted = np.tensordot(inverse @ np.einsum("kij,ij->k", bases * weights, visit.science), bases, 1)
+    overlaps = np.array([fftconvolve(basis * weights, psf, mode="same") for basis in bases])
+    power = fftconvolve(weights, psf**2, mode="same") - np.einsum("kij,kl,lij->ij", overlaps, inverse, overlaps)
+    return fftconvolve((visit.science - fitted) * weights, psf, mode="same") / np.sqrt(np.maximum(power, 1e-12))
+
+
+def matched_filter(settings: SkySettings, knows_scale: bool, floor: float = 2.0) -> list[Candidate]:
     """Every peak above `floor` in the sky that `settings` describes, catalogued or not, best first."""
+    significance = known_significance if knows_scale else fitted_significance
     candidates = [
         Candidate(visit.id, float(x), float(y), float(score))
         for visit in visits(settings)
         for (x, y), score in zip(*find_peaks(significance(visit), floor, radius=3), strict=True)
     ]
     return sorted(candidates, key=lambda candidate: -candidate.score)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=600)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--purity", type=float, default=0.95)
-    options = parser.parse_args()
-    settings = SkySettings(rows=options.rows, seed=options.seed)
-
-    unfound = {visit.id: list(visit.sources) for visit in visits(settings)}
-    total = sum(map(len, unfound.values()))
-    hits, errors = [], []
-    for candidate in matched_filter(settings):
-        near = [s for s in unfound[candidate.id] if np.hypot(s.x - candidate.x, s.y - candidate.y) <= 2]
-        hits.append(bool(near))
-        if near:
-            unfound[candidate.id].remove(near[0])
-            errors.append(candidate.score - near[0].snr)
-    found = np.cumsum(hits)
-    pure = found >= options.purity * np.arange(1, len(found) + 1)
-    print(f"{total} sources; recall at {options.purity:.0%} purity: {found[pure].max(initial=0) / total:.1%}")
-    print(f"score less S/N: mean {np.mean(errors):+.2f}, standard deviation {np.std(errors):.2f}")
-
-
-if __name__ == "__main__":
-    main()

@@ -61,14 +61,9 @@ class Benchmark:
 
     def sky(self) -> None:
         done = [self._sky_run(seed) for seed in self.seeds]
-        oracle = [
-            data.cached_list(
-                self.work / f"sky-{seed} matched filter.csv",
-                lambda seed=seed: [Entry(*candidate) for candidate in matched_filter(self._sky_settings(seed))],
-            )
-            for seed in self.seeds
-        ]
-        self._compare("Simulated sky", done, 0.95, None, {"matched filter that knows the sky": oracle})
+        oracles = {"matched filter that knows the sky": True, "matched filter that must fit its brightness": False}
+        more = {name: [self._oracle(name, seed, knows) for seed in self.seeds] for name, knows in oracles.items()}
+        self._compare("Simulated sky", done, 0.95, None, more)
 
     def blank(self) -> None:
         seed = self.seeds[0]
@@ -121,6 +116,12 @@ class Benchmark:
 
     def _sky_settings(self, seed: int) -> SkySettings:
         return SkySettings(rows=2400, gold_share=data.GOLD_SHARE, seed=seed)
+
+    def _oracle(self, name: str, seed: int, knows_scale: bool) -> list[Entry]:
+        return data.cached_list(
+            self.work / f"sky-{seed} {name}.csv",
+            lambda: [Entry(*candidate) for candidate in matched_filter(self._sky_settings(seed), knows_scale)],
+        )
 
     def _sky_run(self, seed: int) -> tuple[Path, Draw]:
         draw = data.sky_draw(self.work / f"sky-{seed} data", self._sky_settings(seed))
@@ -186,8 +187,8 @@ def _first_rows(draw: Draw, count: int | None) -> Draw:
 @out_option
 @click.option("--seed", "seeds", multiple=True, type=int, default=[0, 1, 2], help="A draw; may be repeated.")
 @click.option("--peer-draws", default=3, help="Train the peers on only so many of the draws.")
-@click.option("--table-size", default=32, help="Pixels along a side, for the paper's table.")
-@click.option("--table-recipe", "table_recipes", multiple=True, default=["default", "paper"])
+@click.option("--table-size", default=64, help="Pixels along a side, for the paper's table.")
+@click.option("--table-recipe", "table_recipes", multiple=True, default=["default"])
 def main(tables: Sequence[str], **options: Any) -> None:
     """Print the tables, or all of them."""
     for table in tables or TABLES:

@@ -21,7 +21,7 @@ _LEAST_FREEDOM = 0.05  # bounds the S/N of a source that the fit could absorb wh
 
 @keras.saving.register_keras_serializable("keras_selfish")
 class Subtraction(keras.layers.Layer):
-    """(B, H, W, 2) science and template, in units of their noise, to six channels on an asinh scale.
+    """(B, H, W, 2) science and template, in units of noise, to six channels on an asinh scale.
 
     They are science, template, the fitted static sky, the smoothed residual, and the S/N for each source width.
     """

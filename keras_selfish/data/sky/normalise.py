@@ -9,10 +9,16 @@ _KEPT_VARIANCE = 0.3685  # of the 75% of a unit Gaussian that lies nearest to ze
 
 def normalise(pixels: np.ndarray) -> np.ndarray:
     """(pixels - sky) / noise as float32. Masked pixels stay NaN, and a border of one fill value becomes NaN."""
+    return normalise_with_noise(pixels)[0]
+
+
+def normalise_with_noise(pixels: np.ndarray) -> tuple[np.ndarray, float]:
+    """The noise is in the unit of `pixels`, and 0 if there is none to measure."""
     known = pixels[np.isfinite(pixels)]
     if not len(known) or known.min() == known.max():
-        return (pixels * 0).astype(np.float32)
-    scaled = pixels.astype(np.float64) / np.abs(known).max()
+        return (pixels * 0).astype(np.float32), 0.0
+    unit = float(np.abs(known).max())
+    scaled = pixels.astype(np.float64) / unit
 
     filled = scaled == np.nanmin(scaled)
     if np.count_nonzero(filled) >= max(min(pixels.shape), 8):
@@ -22,7 +28,8 @@ def normalise(pixels: np.ndarray) -> np.ndarray:
             scaled = rest
 
     sky, noise = _sky_and_noise(scaled)
-    return np.clip((scaled - sky) / (noise or np.nanstd(scaled)), -MAX_SIGMA, MAX_SIGMA).astype(np.float32)
+    sigmas = np.clip((scaled - sky) / (noise or np.nanstd(scaled)), -MAX_SIGMA, MAX_SIGMA)
+    return sigmas.astype(np.float32), noise * unit
 
 
 def _sky_and_noise(pixels: np.ndarray) -> tuple[float, float]:

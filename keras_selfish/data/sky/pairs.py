@@ -10,7 +10,7 @@ from keras_selfish.data.sky import alignment
 from keras_selfish.data.sky.alignment import Mismatch
 from keras_selfish.data.sky.fits import Image, read_image
 from keras_selfish.data.sky.heatmaps import find_peaks
-from keras_selfish.data.sky.normalise import normalise
+from keras_selfish.data.sky.normalise import normalise_with_noise
 from keras_selfish.errors import InputError
 
 ALIGN_HINT = "`keras-selfish cutout` aligns frames that have a WCS"
@@ -19,6 +19,7 @@ ALIGN_HINT = "`keras-selfish cutout` aligns frames that have a WCS"
 @dataclass(frozen=True)
 class Pair:
     pixels: np.ndarray  # (H, W, 2) science and template, both NaN where either is masked
+    noises: tuple[float, ...]  # what each was divided by
     wcs_text: str  # empty unless it is usable
     broken_wcs: bool
     wcs_agrees: bool  # both images have a WCS, and it is the same
@@ -45,14 +46,15 @@ def make_pair(science: Image, template: Image) -> Pair:
             cause = "flipped" if mirrored else "misaligned"
             raise InputError(f"the template is {cause}: by their WCS the two images are {apart}; {ALIGN_HINT}")
 
-    pixels = np.stack([normalise(science.pixels), normalise(template.pixels)], axis=-1)
+    images, noises = zip(*(normalise_with_noise(image.pixels) for image in (science, template)), strict=True)
+    pixels = np.stack(images, axis=-1)
     pixels[np.isnan(pixels).any(axis=-1)] = np.nan
     stars = alignment.compare_stars(pixels[..., 0], pixels[..., 1])
     if isinstance(stars, Mismatch) and stars.certain:
         raise InputError(f"the template is {stars}, as {stars.stars} stars show")
     text = next((image.wcs_text for image in (science, template) if image.wcs), "")
     broken = not text and bool(science.wcs_text or template.wcs_text)
-    return Pair(pixels, text, broken, bool(science.wcs and template.wcs), stars)
+    return Pair(pixels, noises, text, broken, bool(science.wcs and template.wcs), stars)
 
 
 def target_positions(spec: Path, shape: tuple[int, ...]) -> np.ndarray:

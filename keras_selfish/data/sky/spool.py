@@ -9,6 +9,7 @@ import numpy as np
 from keras_selfish.data import limits
 from keras_selfish.data.rows import FileRows, write_rows
 from keras_selfish.data.sky.pairs import Pair
+from keras_selfish.data.sky.photometry import flux_ratio, template_factors
 
 
 class Spool:
@@ -18,6 +19,7 @@ class Spool:
         self.file, self.folder, self.added = file, folder, 0
         self.sizes = np.zeros((count, 2), np.int64)
         self.text_lengths = np.zeros(count, np.int64)
+        self.flux_ratios, self.noises = np.zeros(count), np.zeros((count, 2))
         self.shape = (0, 0)
 
     def add(self, pair: Pair) -> None:
@@ -27,13 +29,15 @@ class Spool:
             padded, spooled = len(self.sizes) * self.shape[0] * self.shape[1] * 9, pair.pixels.nbytes
             limits.check_disk(self.folder, padded + spooled * (1 if self.added else len(self.sizes)))
         self.sizes[self.added], self.text_lengths[self.added] = (height, width), len(pair.wcs_text)
+        self.flux_ratios[self.added], self.noises[self.added] = flux_ratio(pair.pixels), pair.noises
         self.file.write(pair.pixels.tobytes() + pair.wcs_text.encode("ascii"))
         self.added += 1
 
     def finish(self) -> tuple[FileRows, FileRows, FileRows]:
         """The images, the valid pixels and the WCS texts."""
         shape, text = (self.added, *self.shape), f"U{max(self.text_lengths.max(), 1)}"
-        images = (np.where(np.isnan(pixels), 0, pixels) for pixels, _ in self._read())
+        factors = zip(self._read(), template_factors(self.flux_ratios, self.noises), strict=True)
+        images = (np.where(np.isnan(pixels), 0, pixels) * [1, factor] for (pixels, _), factor in factors)
         valid = (~np.isnan(pixels[..., 0]) for pixels, _ in self._read())
         return (
             write_rows(self.folder / "x.npy", (*shape, 2), np.float32, images),

@@ -7,6 +7,7 @@ import numpy as np
 _FADE_SHARE = 0.4  # of cutouts
 _FADE_RADIUS = 2.5  # pixels
 _DEPTH_SPREAD = 0.1
+_MOST_NOISE = 1.2  # that is added, in units of an image's own; a third of the images get none
 
 
 def orientations(images: np.ndarray) -> int:
@@ -44,11 +45,11 @@ def jumble(
 
 
 def vary_sky(pairs: np.ndarray, heat: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Science and template at slightly other depths, and in some a star that was brighter in the template.
+    """Science and template at other depths, and in some a star that was brighter in the template.
 
     A star that faded is no transient, but it makes its neighbours look brighter, and a catalogue lists none.
     """
-    varied = pairs * rng.lognormal(0, _DEPTH_SPREAD, (len(pairs), 1, 1, 2)).astype(np.float32)
+    varied = pairs * rng.lognormal(0, _DEPTH_SPREAD, (len(pairs), 1, 1, 1)).astype(np.float32)
     lines, columns = np.ogrid[: pairs.shape[1], : pairs.shape[2]]
     for row in np.flatnonzero(rng.random(len(pairs)) < _FADE_SHARE):
         template = varied[row, ..., 1]
@@ -57,7 +58,10 @@ def vary_sky(pairs: np.ndarray, heat: np.ndarray, rng: np.random.Generator) -> n
         star = np.minimum(1, 2 * np.exp(-((lines - y) ** 2 + (columns - x) ** 2) / (2 * _FADE_RADIUS**2)))
         if np.sum(star * heat[row, ..., 0]) < 0.3:
             template *= 1 + np.exp(rng.uniform(-1.5, 1)) * star * (template > 2)
-    return varied
+    # Fresh noise makes faint sources of bright ones. Both images keep one scale, or their flux ratio would be lost.
+    extra = rng.uniform(-_MOST_NOISE / 2, _MOST_NOISE, (len(pairs), 1, 1, 2)).clip(0).astype(np.float32)
+    noise = extra * rng.standard_normal(pairs.shape, np.float32) * (pairs != 0)
+    return (varied + noise) / np.sqrt(1 + extra[..., :1] ** 2)
 
 
 def _kept(offsets: np.ndarray, sides: np.ndarray) -> tuple[slice, ...]:

@@ -23,8 +23,8 @@ from keras_selfish.training import Batch, Lesson, Trainer
 _GOLD_BLANK_EMPHASIS = 3.0  # how much more often a blank gold row is drawn: nothing else shows a blank for certain
 _MOST_COMPLETE = 0.9
 _LATER_SHARE = 1 / 3  # of the epochs and the rate, in a super-epoch that goes on from trained weights
-_MOST_VISITS = 8  # of one row in an epoch
-_FULL_EPOCH_PIXELS = 48 * 48  # larger cutouts get shorter epochs, down to a quarter
+_MOST_VISITS = 3  # of one row in an epoch
+_FULL_EPOCH_PIXELS = 40 * 40  # larger cutouts get shorter epochs, down to a quarter
 _BLOCK_VALUES = 2**18
 
 

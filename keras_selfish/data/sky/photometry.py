@@ -1,0 +1,41 @@
+"""Keeping the flux ratio of science and template, where their files share a calibration.
+
+Scaling each image by its own noise loses that ratio. If a cutout holds nothing but the host, a transient on the nucleus
+then looks just like a deeper exposure.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+_BRIGHT = 2.0  # sigma per pixel, after smoothing
+_LEAST_SNR = 20  # of a flux that is compared
+_FEWEST_PAIRS = 20
+_STEADIER = 0.8  # how much less the ratio must scatter in the files' units than in units of noise
+_LARGEST_FACTOR = 5
+
+
+def flux_ratio(pixels: np.ndarray) -> float:
+    """Science over template, summed around what the template shows, of a normalised pair. NaN if that is too faint."""
+    science, template = np.moveaxis(np.nan_to_num(pixels), -1, 0)
+    around = ndimage.maximum_filter(ndimage.gaussian_filter(template, 1) > _BRIGHT, 3)
+    fluxes = science[around].sum(), template[around].sum()
+    return float(fluxes[0] / fluxes[1]) if min(fluxes) > _LEAST_SNR * np.sqrt(around.sum()) else np.nan
+
+
+def template_factors(flux_ratios: np.ndarray, noises: np.ndarray) -> np.ndarray:
+    """What to multiply each normalised template by, given the noise (N, 2) of each image in its file's unit.
+
+    The factors have a median of 1, so the unit of the science images and that of the templates still do not matter.
+    They are all 1 unless the pairs themselves show a shared calibration.
+    """
+    with np.errstate(all="ignore"):
+        depths, ratios = np.log(noises[:, 1]) - np.log(noises[:, 0]), np.log(flux_ratios)
+    known = np.isfinite(depths) & np.isfinite(ratios)
+    if known.sum() < _FEWEST_PAIRS or _scatter(ratios[known] - depths[known]) >= _STEADIER * _scatter(ratios[known]):
+        return np.ones(len(noises))
+    reach = np.log(_LARGEST_FACTOR)
+    return np.exp(np.where(np.isfinite(depths), depths - np.median(depths[known]), 0).clip(-reach, reach))
+
+
+def _scatter(values: np.ndarray) -> float:
+    return float(np.median(np.abs(values - np.median(values))))
