@@ -43,9 +43,11 @@ class Network:
         """The features that the tail reads."""
         if all(keeps_samples_apart(call) for call in self._graph.prefix):
             return self._run_prefix(x)
-        run = tf.function(self._run_prefix)
-        apart = [run(sample) for sample in tf.split(x, x.shape[0])]
-        return [tf.concat(parts, axis=0) for parts in zip(*apart, strict=True)]
+        return tf.map_fn(
+            lambda sample: [feature[0] for feature in self._run_prefix(sample[None])],
+            x,
+            fn_output_signature=[tf.float32] * len(self._graph.features),
+        )
 
     def unfold(self, features: Sequence[tf.Tensor]) -> Unfolded:
         """The patches that are the same at every step."""
