@@ -1,0 +1,63 @@
+"""Runs that a release stored. The archives are never made again: a later release has to open them as they are."""
+
+import shutil
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from commands import read_rows, run
+
+from keras_selfish import files, load_model
+
+ARCHIVES = sorted(Path(__file__).parent.glob("format-*.tar.gz"))
+
+
+@pytest.fixture(params=ARCHIVES, ids=lambda path: path.name)
+def stored(request, tmp_path):
+    with tarfile.open(request.param) as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path
+
+
+def test_the_current_format_has_an_archive():
+    from keras_selfish.runs import FORMAT
+
+    assert f"format-{FORMAT}.tar.gz" in [path.name for path in ARCHIVES]
+
+
+def steps_of(folder):
+    return {path: path.read_bytes() for path in folder.glob("round-*/*/*/*") if path.is_file()}
+
+
+@pytest.mark.parametrize(
+    ("name", "table", "texts", "numbers"),
+    [
+        ("classes", "labels.csv", ["id", "given_label", "label", "changed"], ["confidence", "given_confidence"]),
+        ("transients", "discoveries.csv", ["id", "accepted"], ["x", "y", "ra", "dec", "score"]),
+    ],
+)
+def test_a_stored_run_gives_its_result_again_without_training_and_goes_on(stored, name, table, texts, numbers):
+    folder = stored / name
+    expected, steps = read_rows(folder / table), steps_of(folder)
+    (folder / table).unlink()
+    run("relabel", "--run", folder)
+    found = read_rows(folder / table)
+    assert len(expected) > 20
+    assert [[row[key] for key in texts] for row in found] == [[row[key] for key in texts] for row in expected]
+    for key in numbers:
+        np.testing.assert_allclose(*([float(row[key]) for row in rows] for rows in (found, expected)), atol=2e-3)
+    assert steps_of(folder) == steps
+    assert (folder / "report.html").exists()
+    assert all(load_model(folder / model).weights for model in ("primary.keras", "e2l.keras"))
+
+    run("relabel", "--run", folder, "--super-epochs", 2)
+    assert len(files.read_json(folder / "metrics.json")["super_epochs"]) == 2
+    assert steps.items() <= steps_of(folder).items()
+
+
+def test_a_stored_config_starts_a_new_run(stored):
+    config = shutil.copy(stored / "classes" / "config.toml", stored)
+    run("train", "--run", stored / "new", "--data", stored / "blobs.npz", "--config", config)
+    settings = [files.read_json(stored / name / "run.json")["config"] for name in ("classes", "new")]
+    assert settings[0].items() <= settings[1].items()
