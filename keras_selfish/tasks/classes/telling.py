@@ -33,7 +33,8 @@ def describe(decisions: Decisions, kept: Outcome) -> list[str]:
     if gold_only := figures.get("gold_only"):
         sentences.append(f"A model trained on gold alone gets {percent(gold_only)} right.")
         if gold_only["value"] > figures["clean_after"]["value"]:
-            sentences.append("That is better than this result: the doubted rows did not help.")
+            verdict = "did not help" if gold_only["low"] > figures["clean_after"]["value"] else "may not have helped"
+            sentences.append(f"That is better than this result: the doubted rows {verdict}.")
     return sentences
 
 
