@@ -113,7 +113,7 @@ def matrix_view(matrix: NoiseMatrix, classes: Sequence[str]) -> MatrixView:
 def _ticks(low: float, high: float, unit: Unit) -> np.ndarray:
     if unit == "count":
         low, high = min(low, 0), max(high, 1)
-    elif high - low < 1e-6:
+    elif high - low < (0.005 if unit == "share" else 1e-6):  # finer shares are noise, and their labels too long
         low, high = low - 0.01, high + 0.01
     if unit == "share":
         low, high = np.clip([low, high], 0, 1) if 0 <= (low + high) / 2 <= 1 else (low, high)

@@ -94,6 +94,6 @@ class Report:
     progress: Sequence[Progress] = ()  # one chart each
     diagnostic: NoiseMatrix | PurityCurve | None = None
     classes: Sequence[str] = ()  # the names behind class entries and the noise matrix
-    candidates: int = 0  # how many there are in all; `entries` holds the first of them
+    candidates: int = 0  # how many there are in all; `entries` may hold fewer
     entries: Sequence[ClassEntry] | Sequence[MapEntry] = ()  # best first; see `entry_limit`
     support_steps: int = 0  # frames 1 to this of each cube belong to the support phase

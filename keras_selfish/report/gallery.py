@@ -108,7 +108,7 @@ def _left_out(report: Report, count: int) -> list[str]:
     notes = []
     total = max(report.candidates, len(report.entries))
     if count < total:
-        notes.append(f"This page holds the first {count:,} of {total:,} candidates; the run's files hold them all.")
+        notes.append(f"This page holds {count:,} of {total:,} candidates; the run's files hold them all.")
     for entry in report.entries[:count]:
         frames, most = (
             (len(entry.history), HISTORY_FRAMES) if isinstance(entry, ClassEntry) else (len(entry.cube), CUBE_FRAMES)

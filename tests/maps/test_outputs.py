@@ -10,6 +10,7 @@ from keras_selfish import config, console
 from keras_selfish.data.splits import Split
 from keras_selfish.errors import InputError
 from keras_selfish.tasks.base import HeldOut, Member, Outcome
+from keras_selfish.tasks.maps.reporting import gallery_places
 from keras_selfish.tasks.maps.task import MapTask
 
 A, B = (6.25, 7.5), (17.0, 15.0)
@@ -86,3 +87,11 @@ def test_a_complete_catalogue_gives_an_empty_list_and_a_report(catalogue, tmp_pa
 def test_gold_must_hold_a_source(catalogue):
     with pytest.raises(InputError, match="No gold row holds any source"):
         finish(catalogue, [[]] * 4)
+
+
+@pytest.mark.parametrize(
+    ("candidates", "accepted", "expected"),
+    [(3, 1, [0, 1, 2]), (100, 50, [0, 1, 49, 50]), (100, 0, [0, 1, 2, 3]), (100, 100, [0, 1, 98, 99])],
+)
+def test_a_full_gallery_shows_the_best_and_those_around_the_threshold(candidates, accepted, expected):
+    assert gallery_places(candidates, accepted, room=4) == expected

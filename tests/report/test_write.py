@@ -141,3 +141,8 @@ def test_large_rows_get_fewer_entries():
     assert entry_limit((28, 28, 1), (11, 10)) == 1000
     assert entry_limit((64, 64, 2), (61, 64, 64)) == 300
     assert entry_limit((256, 256, 2), (61, 256, 256)) == 32
+
+
+def test_nearly_equal_shares_get_short_axis_labels():
+    chart = charts.progress_chart(Progress({"Ours": [0.97821], "Baseline": [0.97806]}, 1))
+    assert max(len(text) for _, text in chart.y_ticks) <= len("97.5%")

@@ -61,6 +61,15 @@ def build_report(
     )
 
 
+def gallery_places(candidates: int, accepted: int, room: int) -> list[int]:
+    """The best half shows what the run found. The other half lies around the threshold, where a person's time pays."""
+    if candidates <= room:
+        return list(range(candidates))
+    best, rest = room - room // 2, room // 2
+    first = min(max(best, accepted - rest // 2), candidates - rest)
+    return [*range(best), *range(first, first + rest)]
+
+
 def _entries(ours: Survey, baseline: Survey, evolve: Callable[[np.ndarray], np.ndarray]) -> list[MapEntry]:
     objects, listing, doubtful = ours.objects, ours.listing, baseline.doubtful
     has_positions = isinstance(objects, Sources)
@@ -73,7 +82,8 @@ def _entries(ours: Survey, baseline: Survey, evolve: Callable[[np.ndarray], np.n
     ]
     doubts = [(one, float(score), False, True) for one, score in zip(doubtful.candidates, doubtful.scores, strict=True)]
     doubts = doubts[: int(_DOUBTFUL_SHARE * limit)] if has_positions else []
-    shown = new[: limit - len(doubts)] + doubts
+    places = gallery_places(len(new), sum(accepted for _, _, accepted, _ in new), limit - len(doubts))
+    shown = [new[place] for place in places] + doubts
     rows = np.unique(np.array([candidate.row for candidate, *_ in shown], int))
     cubes = dict(zip(rows.tolist(), baseline.heat_of(evolve(rows)).max(axis=-1), strict=True))
 
