@@ -59,7 +59,7 @@ class Actors:
         count, share = divide_devices(nodes, workers)
         actor = ray.remote(max_restarts=-1, max_task_retries=RETRIES, **share)(Actor)
         self._actors = [actor.remote() for _ in range(count)]
-        console.say(f"Evolving on {count} Ray workers.")
+        console.say(f"Evolving on {count} Ray worker{'s' * (count > 1)}.")
 
     def map(self, shards: Iterable[tuple[np.ndarray, np.ndarray, Any]]) -> Iterator[np.ndarray]:
         # In a list the snapshot travels as a reference, which an actor fetches only when it is new or was restarted.

@@ -18,7 +18,7 @@ from keras_selfish.data.rows import Rows
 from keras_selfish.data.splits import Split
 from keras_selfish.report.content import Report
 from keras_selfish.settings import Config
-from keras_selfish.training import Lesson, Trainer
+from keras_selfish.training import Lesson, Loss, Trainer
 
 Notes = dict[str, np.ndarray]
 Predict = Callable[[np.ndarray], np.ndarray]
@@ -118,8 +118,10 @@ class Task(ABC):
         """About how many samples `train_primary` trains on, for the forecast of time."""
         return self.config.train.epochs * (len(split.train) + len(split.fit))
 
+    @property
     @abstractmethod
-    def evolution_loss(self, targets: Any, outputs: Any) -> Any: ...
+    def evolution_loss(self) -> Loss:
+        """It is sent to workers, so it must not hold the task or its data, as a method would."""
 
     @abstractmethod
     def targets(self, rows: np.ndarray, previous: Outcome | None) -> np.ndarray:

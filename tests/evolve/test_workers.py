@@ -84,7 +84,7 @@ def test_only_workers_need_ray(job, monkeypatch):
     monkeypatch.setitem(sys.modules, "ray", None)
     with open_workers(evolver) as workers:
         assert [cubes.shape for cubes in workers.map(iter(shards[:2]))] == [(4, 6, 3)] * 2
-    with pytest.raises(InputError, match=r"keras-selfish\[ray\]"), open_workers(evolver, workers=1):
+    with pytest.raises(InputError, match=r"pip install ray"), open_workers(evolver, workers=1):
         pass
 
 

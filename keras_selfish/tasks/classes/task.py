@@ -22,7 +22,7 @@ from keras_selfish.tasks.base import Assessment, Examples, Findings, HeldOut, Me
 from keras_selfish.tasks.classes import estimates, primary, telling
 from keras_selfish.tasks.classes.decisions import Decisions, calibration_error, decide, most_likely, score_labels
 from keras_selfish.tasks.classes.noise_model import TINY
-from keras_selfish.training import Batch, Lesson, Trainer, random_stream
+from keras_selfish.training import Batch, Lesson, Loss, Trainer, random_stream
 
 _TRIAL_ROWS = 256
 Variant = tuple[np.ndarray, np.ndarray, np.ndarray | int, np.ndarray | float]  # rows, labels, start, weights
@@ -60,8 +60,9 @@ class ClassTask(Task):
             return primary.default_model(self.data.x.shape[1:], self.classes, self.config.model)
         return primary.adapt_model(own, self.data.x[np.arange(min(8, len(self.data)))], self.classes)
 
-    def evolution_loss(self, targets: Any, outputs: Any) -> Any:
-        return cross_entropy(targets, outputs)
+    @property
+    def evolution_loss(self) -> Loss:
+        return cross_entropy
 
     def e2l_loss(self, targets: Any, outputs: Any) -> Any:
         return cross_entropy(targets, outputs)

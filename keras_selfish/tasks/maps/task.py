@@ -36,7 +36,7 @@ from keras_selfish.tasks.maps.paper import PaperMethod
 from keras_selfish.tasks.maps.sources import Sources
 from keras_selfish.tasks.maps.survey import Survey
 from keras_selfish.tasks.maps.trusted import TrustedMethod
-from keras_selfish.training import Lesson, Trainer
+from keras_selfish.training import Lesson, Loss, Trainer
 
 
 class MapTask(Task):
@@ -70,8 +70,9 @@ class MapTask(Task):
     def primary_workload(self, split: Split) -> int:
         return self.method.primary_workload(split)
 
-    def evolution_loss(self, targets: Any, outputs: Any) -> Any:
-        return self.method.loss(targets, outputs)
+    @property
+    def evolution_loss(self) -> Loss:
+        return self.method.loss
 
     def targets(self, rows: np.ndarray, previous: Outcome | None) -> np.ndarray:
         return self.method.targets(rows, previous)
