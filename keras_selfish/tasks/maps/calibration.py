@@ -61,7 +61,7 @@ class Trials:
     @property
     def objects_per_row(self) -> float:
         """In rows that hold any."""
-        return max(1, self.counts.sum()) / max(1, np.count_nonzero(self.counts))
+        return max(1, int(self.counts.sum())) / max(1, int(np.count_nonzero(self.counts)))
 
     def weights(self, catalogued: bool, missed: float) -> np.ndarray:
         """How often each candidate's like turns up per row, among rows that lack `missed` objects each."""
