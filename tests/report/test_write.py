@@ -117,7 +117,7 @@ def test_pictures_that_do_not_compress_still_fit_and_the_page_says_what_it_lacks
     page = render_page(Report("key", [], candidates=50_000, entries=[entry] * 50_000))
     count = len(entries_of(page))
     assert 15e6 < len(page.encode()) < 20e6 and count >= 100
-    for note in [f"first {count} of 50,000", "16 of its 61 frames", "cropped to 64 px"]:
+    for note in [f"holds {count} of 50,000", "16 of its 61 frames", "cropped to 64 px"]:
         assert note in page
 
 
@@ -126,7 +126,7 @@ def test_endless_text_still_fits():
     entries = [class_entry(text, 0, 1)] * 20
     report = Report("key", [text] * 500, [Figure(text, 1, note=text)] * 500, warnings=[text] * 500, classes=CLASSES)
     page = render_page(dataclasses.replace(report, entries=entries))
-    assert len(page.encode()) < 20e6 and "And 400 more" in page and "first 1 of 20" in page
+    assert len(page.encode()) < 20e6 and "And 400 more" in page and "holds 1 of 20" in page
 
 
 def test_a_history_keeps_its_ends_and_the_classes_that_matter():
