@@ -1,5 +1,6 @@
 """The oracle for the simulated sky: a matched filter that knows each cutout's static sky and PSF."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from keras_selfish.data.sky.scenes import Visit, point_source, visits
 from keras_selfish.data.sky.simulate import SkySettings
 
 KERNEL = 25  # pixels along a side
+Significance = Callable[[Visit], np.ndarray]
 
 
 class Candidate(NamedTuple):
@@ -37,9 +39,8 @@ def fitted_significance(visit: Visit) -> np.ndarray:
     return fftconvolve((visit.science - fitted) * weights, psf, mode="same") / np.sqrt(np.maximum(power, 1e-12))
 
 
-def matched_filter(settings: SkySettings, knows_scale: bool, floor: float = 2.0) -> list[Candidate]:
+def matched_filter(settings: SkySettings, significance: Significance, floor: float = 2.0) -> list[Candidate]:
     """Every peak above `floor` in the sky that `settings` describes, catalogued or not, best first."""
-    significance = known_significance if knows_scale else fitted_significance
     candidates = [
         Candidate(visit.id, float(x), float(y), float(score))
         for visit in visits(settings)

@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks import transients_data as data
 from benchmarks import transients_runs as runs
 from benchmarks.harness import out_option, percent, print_table, real_data
-from benchmarks.matched_filter import matched_filter
+from benchmarks.matched_filter import Significance, fitted_significance, known_significance, matched_filter
 from benchmarks.transients_data import Draw, Entry
 from keras_selfish.data.sky.simulate import SkySettings
 
@@ -61,8 +61,11 @@ class Benchmark:
 
     def sky(self) -> None:
         done = [self._sky_run(seed) for seed in self.seeds]
-        oracles = {"matched filter that knows the sky": True, "matched filter that must fit its brightness": False}
-        more = {name: [self._oracle(name, seed, knows) for seed in self.seeds] for name, knows in oracles.items()}
+        oracles = {
+            "matched filter that knows the sky": known_significance,
+            "matched filter that must fit its brightness": fitted_significance,
+        }
+        more = {name: [self._oracle(name, seed, way) for seed in self.seeds] for name, way in oracles.items()}
         self._compare("Simulated sky", done, 0.95, None, more)
 
     def blank(self) -> None:
@@ -117,10 +120,10 @@ class Benchmark:
     def _sky_settings(self, seed: int) -> SkySettings:
         return SkySettings(rows=2400, gold_share=data.GOLD_SHARE, seed=seed)
 
-    def _oracle(self, name: str, seed: int, knows_scale: bool) -> list[Entry]:
+    def _oracle(self, name: str, seed: int, significance: Significance) -> list[Entry]:
         return data.cached_list(
             self.work / f"sky-{seed} {name}.csv",
-            lambda: [Entry(*candidate) for candidate in matched_filter(self._sky_settings(seed), knows_scale)],
+            lambda: [Entry(*candidate) for candidate in matched_filter(self._sky_settings(seed), significance)],
         )
 
     def _sky_run(self, seed: int) -> tuple[Path, Draw]:

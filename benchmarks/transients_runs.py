@@ -110,7 +110,8 @@ def classical(folder: Path, draw: Draw, purity: float) -> list[Entry]:
                     significance = ndimage.convolve(scaled, kernel, mode="constant") / np.linalg.norm(kernel)
                     peaks = sep.extract(np.ascontiguousarray(significance), 2.5, minarea=1, filter_kernel=None)
                     entries += [Entry(run.data.ids[row], one["xpeak"], one["ypeak"], one["peak"]) for one in peaks]
-        return max(lists.values(), key=lambda entries: recall(entries, draw, blank_ids(draw), purity))
+        ids = blank_ids(draw)
+        return max(lists.values(), key=lambda entries: recall(entries, draw, ids, purity))
 
     return cached_list(folder.with_name(f"{folder.name} classical.csv"), make)
 

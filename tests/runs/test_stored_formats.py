@@ -9,6 +9,7 @@ import pytest
 from commands import read_rows, run
 
 from keras_selfish import files, load_model
+from keras_selfish.runs import FORMAT
 
 ARCHIVES = sorted(Path(__file__).parent.glob("format-*.tar.gz"))
 
@@ -21,8 +22,6 @@ def stored(request, tmp_path):
 
 
 def test_the_current_format_has_an_archive():
-    from keras_selfish.runs import FORMAT
-
     assert f"format-{FORMAT}.tar.gz" in [path.name for path in ARCHIVES]
 
 
