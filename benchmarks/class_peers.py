@@ -9,6 +9,7 @@ import keras
 import numpy as np
 
 from keras_selfish import files
+from keras_selfish.data.rows import ComputedRows
 from keras_selfish.data.truth import read_truth
 from keras_selfish.runs import Run, open_run
 from keras_selfish.tasks.classes.augment import jitter
@@ -19,6 +20,7 @@ from keras_selfish.training import Batch, Lesson, Trainer
 
 CLEANLAB_FOLDS = 3
 TIMING_STEPS = 30
+MOST_PASSES = 300  # over the same rows; only a small gold set gets there
 
 
 class Contest:
@@ -44,9 +46,14 @@ class Contest:
         trial = Lesson("timing", np.resize(rows, TIMING_STEPS * size), self.load, 1)
         steps = steps_within(cpu_seconds, lambda: trainer.fit(trial))
         trainer.begin(None, "Peer", seed)
-        items = np.resize(np.random.default_rng(seed).permutation(rows), steps * size)
+        items = np.resize(np.random.default_rng(seed).permutation(rows), min(steps * size, MOST_PASSES * len(rows)))
         trainer.fit(Lesson("training", items, self.load, 1))
         return trainer
+
+    def predict(self, trainer: Trainer, rows: np.ndarray) -> np.ndarray:
+        """Averaged with the mirror image wherever ours is."""
+        mirrored = ComputedRows(self.data.x.shape, lambda chosen: self.data.x[chosen][:, :, ::-1])
+        return np.mean([trainer.predict(x, rows) for x in [self.data.x, *[mirrored] * self.mirror]], axis=0)
 
 
 def steps_within(cpu_seconds: float, trial: Callable[[], object]) -> int:
@@ -57,11 +64,11 @@ def steps_within(cpu_seconds: float, trial: Callable[[], object]) -> int:
 
 
 def primary_alone(contest: Contest, cpu_seconds: float) -> list[np.ndarray]:
-    return [contest.trained(contest.everything, cpu_seconds).predict(contest.data.x).argmax(axis=1)]
+    return [contest.predict(contest.trained(contest.everything, cpu_seconds), contest.everything).argmax(axis=1)]
 
 
 def gold_only(contest: Contest, cpu_seconds: float) -> list[np.ndarray]:
-    return [contest.trained(contest.gold, cpu_seconds).predict(contest.data.x).argmax(axis=1)]
+    return [contest.predict(contest.trained(contest.gold, cpu_seconds), contest.everything).argmax(axis=1)]
 
 
 def cleanlab(contest: Contest, cpu_seconds: float) -> list[np.ndarray]:
@@ -72,7 +79,7 @@ def cleanlab(contest: Contest, cpu_seconds: float) -> list[np.ndarray]:
     probabilities = np.eye(contest.classes)[given]
     for fold, unseen in enumerate(np.array_split(np.random.default_rng(0).permutation(doubted), CLEANLAB_FOLDS)):
         trainer = contest.trained(np.setdiff1d(contest.everything, unseen), cpu_seconds / CLEANLAB_FOLDS, fold)
-        probabilities[unseen] = trainer.predict(contest.data.x, unseen)
+        probabilities[unseen] = contest.predict(trainer, unseen)
     flagged = np.zeros(len(given), bool)
     flagged[doubted] = find_label_issues(given[doubted], probabilities[doubted], n_jobs=1)
     return [np.where(flagged, probabilities.argmax(axis=1), given), probabilities.argmax(axis=1)]
@@ -108,7 +115,7 @@ def co_teaching(contest: Contest, cpu_seconds: float, noise_rate: float) -> list
             step(*(tf.constant(np.asarray(argument, np.float32)) for argument in arguments))
 
     train(steps_within(cpu_seconds, lambda: train(TIMING_STEPS)))
-    return [sum(trainer.predict(contest.data.x) for trainer in pair).argmax(axis=1)]
+    return [sum(contest.predict(trainer, contest.everything) for trainer in pair).argmax(axis=1)]
 
 
 def score_peer(name: str, our_run: Path, truth_file: Path, cpu_seconds: float) -> dict[str, Any]:

@@ -51,7 +51,7 @@ def measure(out: Path, samples: int) -> dict[str, str]:
     rows = train[batch_of == np.bincount(batch_of).argmax()][:samples]
     x, y = data.x[rows], task.targets(rows, None)
     cubes = timed(f"One support trajectory and {len(rows)} cubes", partial(evolver.evolve, x, y, data.groups[rows]))
-    inputs = task.e2l_inputs(member, networks.primary.predict, x, y, cubes)
+    inputs = task.e2l_inputs(member, networks.primary.predict, rows, y, cubes)
     e2l = networks.e2l(inputs.shape[1:])
     timed(f"One training step of E2L on {len(rows)} cubes", lambda: e2l.fit(lesson(inputs, rows)))
     errors = np.abs(cubes - run.config.maps.target_scale * y[:, None]).mean(axis=(0, 2, 3, 4))

@@ -53,8 +53,8 @@ def frame_0_only(folder: Path) -> list[Entry]:
     """The run's own primaries, with an E2L that is trained and applied on cubes that repeat frame 0."""
 
     class StillTask(MapTask):
-        def e2l_inputs(self, member: Any, primary: Any, x: Any, targets: Any, cubes: np.ndarray) -> np.ndarray:
-            return super().e2l_inputs(member, primary, x, targets, np.broadcast_to(cubes[:, :1], cubes.shape))
+        def e2l_inputs(self, member: Any, primary: Any, rows: Any, targets: Any, cubes: np.ndarray) -> np.ndarray:
+            return super().e2l_inputs(member, primary, rows, targets, np.broadcast_to(cubes[:, :1], cubes.shape))
 
     def make() -> list[Entry]:
         copy = _copy(folder, "frame-0", "e2l", "labels*")

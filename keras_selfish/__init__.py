@@ -6,6 +6,7 @@ The names in `__all__` are the whole public API. They load on first use, since T
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from keras_selfish import backend
 from keras_selfish.errors import DivergedError, InputError, SelfishError
 
 if TYPE_CHECKING:
@@ -25,6 +26,8 @@ _MODULES = {
     "load_model": "networks",
     "relabel": "api",
 }
+
+backend.prefer_onednn()
 
 
 def __getattr__(name: str) -> Any:

@@ -1,8 +1,18 @@
-"""Starting TensorFlow for a command."""
+"""Starting TensorFlow."""
 
 import os
+import platform
 import sys
 import tempfile
+
+
+def prefer_onednn() -> None:
+    """TensorFlow leaves these kernels off on some x86 processors, where they train twice as fast.
+
+    Once it is loaded the choice is made, and worker processes must make the same one.
+    """
+    if "tensorflow" not in sys.modules and platform.machine() == "x86_64" and sys.platform == "linux":
+        os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")
 
 
 def start_quietly() -> None:

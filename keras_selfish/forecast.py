@@ -20,6 +20,7 @@ _TRAINING_PER_FORWARD = 3.5  # a training step against inference on the same row
 _COPIES_IN_MEMORY = 10  # of the weights: the first, the live, the evolving, and the slots and gradients of each
 _COPIES_ON_DISK = 3  # the weights and two slots
 _TRIAL_SECONDS = 0.3
+_REPEATED_TRIAL_SECONDS = 20
 _SLOW_TRIAL_SECONDS = 60
 _SUPER_EPOCH = ("train", "evolve gold", "train E2L", "relabel")
 
@@ -28,14 +29,19 @@ _SUPER_EPOCH = ("train", "evolve gold", "train E2L", "relabel")
 class Forecast:
     seconds: dict[str, float]  # by step
     disk_bytes: dict[str, int]
+    extra_seconds: float  # of training in a super-epoch after the first, if the data proves hard
 
-    def announce(self, folder: Path, super_epochs: int, step: str | None, at_most: bool) -> None:
+    def announce(self, folder: Path, super_epochs: int, step: str | None, at_most: bool, begun: bool) -> None:
         steps = [step] if step else _SUPER_EPOCH * super_epochs
         disk_bytes = sum(self.disk_bytes[name] for name in steps)
         work = "This step" if step else f"{'Up to ' * at_most}{super_epochs} super-epoch{'s' * (super_epochs > 1)}"
         check_disk(folder, disk_bytes, work)
-        duration = describe_duration(sum(self.seconds[name] for name in steps))
+        seconds = sum(self.seconds[name] for name in steps)
+        duration = describe_duration(seconds)
         console.say(f"{work}: expect roughly {duration} and {math.ceil(disk_bytes / 1e6):,} MB of disk.")
+        extra = self.extra_seconds * (super_epochs - (not begun))
+        if not step and extra > seconds / 2:
+            console.say(f"Data that is hard to learn trains longer: up to {describe_duration(seconds + extra)}.")
 
 
 def forecast(networks: Networks, splits: list[Split], workers: int) -> Forecast:
@@ -74,6 +80,7 @@ def forecast(networks: Networks, splits: list[Split], workers: int) -> Forecast:
             "evolve train": cube_bytes * train_cubes,
             "relabel": 2 * frame_bytes * train_cubes,
         },
+        extra_seconds=_TRAINING_PER_FORWARD * forward * sum(map(task.extra_workload, splits)),
     )
 
 
@@ -98,4 +105,6 @@ def _seconds_per_row(work: Callable[[np.ndarray], object], rows: np.ndarray) -> 
     while seconds == 0 or (seconds < _TRIAL_SECONDS and count < len(rows)):
         count = min(4 * count, len(rows))
         seconds = timed(count)
+        if _TRIAL_SECONDS < seconds < _REPEATED_TRIAL_SECONDS:  # a new support batch is paid for only once
+            seconds = timed(count)
     return seconds / count

@@ -94,7 +94,9 @@ class Loop:
     def announce(self, super_epochs: int = 0, step: str | None = None) -> None:
         """Say what whole super-epochs, or one step, will cost, and refuse what cannot fit."""
         cost = forecast(self.networks, self.splits, max(1, self._worker_choice[0]))
-        cost.announce(self.run.folder, super_epochs, step, at_most=self.run.config.loop.stop_early)
+        cost.announce(
+            self.run.folder, super_epochs, step, self.run.config.loop.stop_early, self.super_epoch(1).finished
+        )
 
     def _has_stalled(self, history: list[SuperEpoch]) -> bool:
         settings = self.run.config.loop

@@ -16,6 +16,7 @@ from keras_selfish.data.splits import Split
 from keras_selfish.errors import InputError
 from keras_selfish.evolve.evolver import Evolver
 from keras_selfish.evolve.support import Support
+from keras_selfish.muon import Muon
 from keras_selfish.settings import Solver
 from keras_selfish.tasks.base import Member, Task
 from keras_selfish.training import Trainer, make_optimizer, pack, random_stream, slots_of, unpack
@@ -35,7 +36,10 @@ class Networks:
     def primary(self) -> Trainer:
         keras.utils.set_random_seed(self.config.seed)
         own = load_model(self._own) if isinstance(self._own, Path) else self._own
-        return Trainer(self.task.build_primary(own), self.task.primary_loss, self.config.train)
+        model, settings = self.task.build_primary(own), self.config.train
+        if settings.optimizer == "muon" and _has_learnt(model):  # its large steps would wipe that out
+            settings = dataclasses.replace(settings, optimizer="adamw")
+        return Trainer(model, self.task.primary_loss, settings)
 
     @cached_property
     def evolver(self) -> Evolver:
@@ -106,7 +110,7 @@ class Networks:
         """Take over the slots of training, where they mean the same. Otherwise they stay cold."""
         trained = self.primary.optimizer
         related = isinstance(optimizer, type(trained)) or isinstance(trained, type(optimizer))
-        if related and len(optimizer.variables) == len(trained.variables):
+        if related and not isinstance(trained, Muon) and len(optimizer.variables) == len(trained.variables):
             unpack(slots_of(optimizer), pack(slots_of(trained)))
 
     def _support(self, split: Split) -> Support:
@@ -127,6 +131,11 @@ class Networks:
             l2=settings.weight_decay if settings.coupled_decay else 0.0,
             seed=self.config.seed,
         )
+
+
+def _has_learnt(model: keras.Model) -> bool:
+    """Biases and scales start as constants, so varied ones have been trained."""
+    return any(len(w.shape) == 1 and len(np.unique(w.numpy())) > 2 for w in model.trainable_variables)
 
 
 def load_model(path: str | Path) -> keras.Model:

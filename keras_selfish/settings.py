@@ -10,6 +10,8 @@ from keras_selfish.data.settings import DataSettings
 from keras_selfish.tasks.classes.settings import ClassSettings
 from keras_selfish.tasks.maps.settings import MapSettings
 
+_OPTIMIZERS = ("adam", "adamw", "sgd", "rmsprop")
+
 
 def _within(default: float, low: float, high: float = float("inf")) -> Any:
     return field(default=default, metadata={"range": (low, high)})
@@ -21,7 +23,7 @@ def _one_of(*choices: str) -> Any:
 
 @dataclass(frozen=True)
 class Solver:
-    optimizer: str = _one_of("adam", "adamw", "sgd", "rmsprop")
+    optimizer: str = _one_of(*_OPTIMIZERS)
     learning_rate: float = _within(1e-3, 0)
     momentum: float = _within(0.0, 0, 1)
     beta_1: float = _within(0.9, 0, 1)
@@ -53,6 +55,7 @@ class GoldSettings:
 
 @dataclass(frozen=True)
 class TrainSettings(Training):
+    optimizer: str = _one_of(*_OPTIMIZERS, "muon")
     restart: bool = False
 
 

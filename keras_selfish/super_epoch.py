@@ -168,8 +168,9 @@ class SuperEpoch:
         return inputs
 
     def _e2l_inputs(self, member: Member, rows: np.ndarray, targets: np.ndarray, cubes: np.ndarray) -> np.ndarray:
-        x, predict = self._task.data.x[rows], self._networks.primary.predict
-        return self._task.e2l_inputs(member, predict, x, targets, np.asarray(cubes, np.float32))
+        return self._task.e2l_inputs(
+            member, self._networks.primary.predict, rows, targets, np.asarray(cubes, np.float32)
+        )
 
     def _gold_cubes(self, index: int) -> ShardStore:
         return self._store(self.evolve_gold(index), "cubes", len(self._examples[index].rows))

@@ -14,6 +14,7 @@ import tensorflow as tf
 from keras_selfish import console, files
 from keras_selfish.data.rows import Rows, chunks
 from keras_selfish.errors import DivergedError
+from keras_selfish.muon import Muon
 from keras_selfish.settings import Solver, Training
 
 Loss = Callable[[Any, Any], Any]  # (targets, outputs) -> the loss of each row, or their mean
@@ -32,6 +33,8 @@ def make_optimizer(solver: Solver) -> keras.optimizers.Optimizer:
         return keras.optimizers.SGD(momentum=solver.momentum, **common)
     if solver.optimizer == "rmsprop":
         return keras.optimizers.RMSprop(rho=solver.beta_1, momentum=solver.momentum, epsilon=solver.epsilon, **common)
+    if solver.optimizer == "muon":
+        return Muon(solver.learning_rate, solver.weight_decay, solver.beta_1, solver.beta_2, solver.epsilon)
     adam = keras.optimizers.AdamW if solver.optimizer == "adamw" and solver.weight_decay else keras.optimizers.Adam
     return adam(beta_1=solver.beta_1, beta_2=solver.beta_2, epsilon=solver.epsilon, **common)
 

@@ -4,6 +4,9 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from keras_selfish.backend import prefer_onednn
+
+prefer_onednn()  # as in the commands that tests start
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # one stream compiles in half the time, and pytest has the other core
 settings.register_profile(

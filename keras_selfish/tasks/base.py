@@ -118,6 +118,10 @@ class Task(ABC):
         """About how many samples `train_primary` trains on, for the forecast of time."""
         return self.config.train.epochs * (len(split.train) + len(split.fit))
 
+    def extra_workload(self, split: Split) -> int:
+        """How many more it may train on in a later super-epoch, if the data proves hard to learn."""
+        return 0
+
     @property
     @abstractmethod
     def evolution_loss(self) -> Loss:
@@ -133,7 +137,7 @@ class Task(ABC):
 
     @abstractmethod
     def e2l_inputs(
-        self, member: Member, primary: Predict, x: np.ndarray, targets: np.ndarray, cubes: np.ndarray
+        self, member: Member, primary: Predict, rows: np.ndarray, targets: np.ndarray, cubes: np.ndarray
     ) -> np.ndarray:
         """What E2L reads, for a shard of rows. The cubes are float32."""
 

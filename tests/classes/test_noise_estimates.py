@@ -4,21 +4,46 @@ import pytest
 from keras_selfish.tasks.classes import estimates
 from keras_selfish.tasks.classes.augment import jitter
 from keras_selfish.tasks.classes.decisions import calibration_error, score_labels
-from keras_selfish.tasks.classes.noise_model import draw_wrong_labels, fit_noise_matrix, temper
+from keras_selfish.tasks.classes.noise_model import draw_wrong_labels, fit_noise_matrix, forget, measure_memory, temper
 
 PAIR_FLIP = np.array([[0.6, 0.4, 0], [0, 0.6, 0.4], [0.4, 0, 0.6]])
+SETS = ((20_000, PAIR_FLIP), (4000, PAIR_FLIP), (1000, np.eye(3)))  # sample, unseen, gold
 
 
 def draw(probabilities, rng):
     return (probabilities.cumsum(axis=1) > rng.random((len(probabilities), 1))).argmax(axis=1)
 
 
+def labelled(rng, rows, noise, overconfidence=1, spread=0.2):
+    """A model's probabilities, and labels that `noise` made of classes that were drawn from them."""
+    probabilities = rng.dirichlet([spread] * len(noise), rows)
+    return temper(probabilities, overconfidence), draw(noise[draw(probabilities, rng)], rng)
+
+
 @pytest.mark.parametrize("overconfidence", [1, 2.5])
 def test_the_noise_matrix_is_found_behind_an_unsure_model(overconfidence):
     rng = np.random.default_rng(0)
-    probabilities = rng.dirichlet([0.2] * 3, 20_000)
-    given = draw(PAIR_FLIP[draw(probabilities, rng)], rng)
-    np.testing.assert_allclose(fit_noise_matrix(temper(probabilities, overconfidence), given), PAIR_FLIP, atol=0.04)
+    sample, unseen, gold = (labelled(rng, rows, noise, overconfidence) for rows, noise in SETS)
+    matrix, power = fit_noise_matrix(sample, unseen, gold)
+    np.testing.assert_allclose(matrix, PAIR_FLIP, atol=0.03)
+    assert power == pytest.approx(1 / overconfidence, rel=0.15)
+
+
+def test_memorised_labels_do_not_hide_the_noise():
+    rng = np.random.default_rng(0)
+    (honest, given), unseen, gold = (labelled(rng, rows, noise) for rows, noise in SETS)
+    memorised = temper(honest * np.exp(3 * np.eye(3)[given]), 1)
+    assert measure_memory((honest, given), unseen) < 0.2
+    assert measure_memory((memorised, given), unseen) == pytest.approx(3, abs=0.6)
+    np.testing.assert_allclose(forget(memorised, given, 3), honest, atol=1e-9)
+    assert np.diag(fit_noise_matrix((memorised, given), unseen, gold)[0]).mean() == pytest.approx(0.6, abs=0.03)
+
+
+def test_many_classes_with_few_rows_each_get_no_empty_entries_by_chance():
+    rng = np.random.default_rng(0)
+    noise = np.where(np.eye(50), 0.51, 0.01)
+    sample, unseen, gold = (labelled(rng, 2000, matrix, spread=0.002) for matrix in (noise, noise, np.eye(50)))
+    np.testing.assert_allclose(fit_noise_matrix(sample, unseen, gold)[0], noise, rtol=0.4)
 
 
 def test_wrong_labels_follow_the_matrix():
@@ -55,6 +80,23 @@ def test_intervals_cover_the_truth_and_are_not_idle():
         assert np.mean(high - low) < 0.25
     # E2L was given twice the confidence that it deserves.
     assert np.mean([r["confidence_power"] for r in results]) == pytest.approx(0.5, abs=0.08)
+
+
+def test_the_interval_allows_for_labels_that_err_where_the_model_does():
+    """On gold with made-up noise, E2L mends every mistake of an 80% model. Real wrong labels may not let it."""
+    rng = np.random.default_rng(0)
+    truth = np.tile(np.arange(3000) % 3, 2)
+    trial = estimates.Trial(
+        groups=np.tile(np.arange(3000), 2),
+        truth=truth,
+        given=(truth + np.repeat([0, 1], 3000)) % 3,
+        start=np.repeat([estimates.CLEAN, estimates.NOISED], 3000),
+        predicted=(truth + 2 * (np.arange(6000) % 5 == 0)) % 3,
+        posterior=np.eye(3)[truth],
+    )
+    figure = estimates.estimate(trial, 1000 * PAIR_FLIP, 0.0, rng)["clean_after"]
+    assert figure["value"] == pytest.approx(1)
+    assert figure["low"] == pytest.approx(0.8, abs=0.02)
 
 
 def test_flawless_gold_does_not_claim_certainty():

@@ -31,7 +31,7 @@ def jitter(images: np.ndarray, mirror: bool, rng: np.random.Generator) -> np.nda
         transforms=transforms,
         output_shape=[height, width],
         fill_value=0.0,
-        interpolation="BILINEAR",
+        interpolation="NEAREST",  # interpolating blurs, and the model would never train on a sharp image
         fill_mode="NEAREST",
     ).numpy()
     return warped

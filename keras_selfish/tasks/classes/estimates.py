@@ -2,7 +2,7 @@
 
 Gold rows have no noisy labels, so the noise is seen only through the model: gold says how often the model is right,
 and the other rows say how often it agrees with their labels. All of it assumes that gold is a fair sample, and that a
-wrong label depends on the true class alone.
+wrong label depends on the true class alone. Only the lower end of `clean_after` and `gain` does without the second.
 """
 
 from dataclasses import dataclass
@@ -53,6 +53,9 @@ def estimate(trial: Trial, agreement: np.ndarray, blank_share: float, rng: np.ra
     mix = {CLEAN: (1 - blank_share) * (1 - rate), NOISED: (1 - blank_share) * rate, BLANK: blank_share + 0 * rate}
     right = trial.posterior.argmax(axis=1) == trial.truth
     after = np.sum([part * share(right, start) for start, part in mix.items()], axis=0)
+    # If people err where the model does, the two together may be no better than the better one. Gold cannot tell.
+    floor = np.minimum(after, np.maximum(accuracy, mix[CLEAN]))
+    wary = floor + rng.random(len(after)) * (after - floor)
 
     weights = sum(mix[start][0] * (trial.start == start) / max(1, (trial.start == start).sum()) for start in mix)
     power = _fit_power(trial, np.asarray(weights), objects=draws.shape[1])
@@ -63,8 +66,8 @@ def estimate(trial: Trial, agreement: np.ndarray, blank_share: float, rng: np.ra
         "held_out_gold_rows": int(clean.sum()),
         "noise_rate": _figure(rate),
         "clean_before": _figure(mix[CLEAN]),
-        "clean_after": _figure(after),
-        "gain": _figure(after - mix[CLEAN]),
+        "clean_after": _figure(after, wary),
+        "gain": _figure(after - mix[CLEAN], wary - mix[CLEAN]),
         "primary_alone": _figure(accuracy),
         "noise_matrix": _noise_matrix(confusion, agreement, rng),
         "confidence_power": power,
@@ -88,8 +91,10 @@ def _with_unseen_cases(hits: np.ndarray, totals: np.ndarray, size: float, rng: n
     return (hits + unseen[0]) / np.maximum(totals + unseen.sum(axis=0), TINY)
 
 
-def _figure(draws: np.ndarray) -> dict[str, Any]:
-    low, high = np.quantile(draws[1:], [0.025, 0.975], axis=0)
+def _figure(draws: np.ndarray, wary: np.ndarray | None = None) -> dict[str, Any]:
+    """`wary` draws, if given, set the lower end."""
+    low = np.quantile((draws if wary is None else wary)[1:], 0.025, axis=0)
+    high = np.quantile(draws[1:], 0.975, axis=0)
     value = draws[0]
     return {
         name: np.round(figure, 6).tolist()

@@ -1,12 +1,14 @@
 """The noise matrix: row i holds the chance of each given label for true class i."""
 
 import numpy as np
+from scipy.optimize import minimize, minimize_scalar
+from scipy.special import gammaln
 
 from keras_selfish.data.dataset import UNLABELLED
 
 TINY = 1e-30
-_POWERS = (0.25, 0.4, 0.63, 1.0, 1.6, 2.5)
-_EM_STEPS = 40
+
+Labelled = tuple[np.ndarray, np.ndarray]  # a model's (N, classes) probabilities, and the (N,) labels
 
 
 def temper(probabilities: np.ndarray, power: float) -> np.ndarray:
@@ -14,25 +16,70 @@ def temper(probabilities: np.ndarray, power: float) -> np.ndarray:
     return raised / raised.sum(axis=-1, keepdims=True)
 
 
-def fit_noise_matrix(probabilities: np.ndarray, given: np.ndarray) -> np.ndarray:
-    """The matrix under which the given labels are most likely, if `probabilities` describe the true classes.
+def fit_noise_matrix(sample: Labelled, unseen: Labelled, gold: Labelled) -> tuple[np.ndarray, float]:
+    """The matrix, and the power that calibrates the model. The model has trained on neither `unseen` nor `gold`.
 
-    The model's temperature is fitted with it, or an overconfident model's own mistakes would count as label noise.
+    Which classes are confused is counted in `sample`. How often is fitted on `unseen`, since memory hides wrong labels.
+    Fitting every entry would explain away just those confusions that people share with the model.
     """
-    fits = [_expectation_maximisation(temper(probabilities, power), given) for power in _POWERS]
-    return max(fits, key=lambda fit: fit[1])[0]
+    pattern = _pooled(_count_where_sure(*sample))
+
+    def matrix_at(boost: float) -> np.ndarray:
+        weights = pattern * np.exp(boost * np.eye(len(pattern)))
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    def cost(point: np.ndarray) -> float:
+        boost, log_power = point
+        of_given = np.sum(temper(unseen[0], np.exp(log_power)) * matrix_at(boost).T[unseen[1]], axis=1)
+        of_truth = temper(gold[0], np.exp(log_power))[np.arange(len(gold[1])), gold[1]]
+        return float(boost**2 / 8 + 2 * log_power**2 - np.log(of_given).sum() - np.log(of_truth + 1e-6).sum())
+
+    boost, log_power = minimize(cost, np.zeros(2), bounds=[(-12, 6), (-2, 2)]).x
+    return matrix_at(boost), float(np.exp(log_power))
 
 
-def _expectation_maximisation(probabilities: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, float]:
-    classes = probabilities.shape[1]
-    by_label = [probabilities[given == label] for label in range(classes)]
-    # One imagined row for each class keeps every entry positive, and a class that is never seen keeps its label.
-    matrix = prior = 0.5 * np.eye(classes) + 0.5 / classes
-    for _ in range(_EM_STEPS):
-        counts = [(1 / (rows @ column)) @ rows * column for rows, column in zip(by_label, matrix.T, strict=True)]
-        matrix = prior + np.stack(counts, axis=1)
-        matrix /= matrix.sum(axis=1, keepdims=True)
-    return matrix, float(sum(np.log(rows @ column).sum() for rows, column in zip(by_label, matrix.T, strict=True)))
+def _count_where_sure(probabilities: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """Given labels by predicted class, in the surer half of each class, where the model is seldom wrong."""
+    classes, predicted = probabilities.shape[1], probabilities.argmax(axis=1)
+    doubt = np.partition(probabilities, -2, axis=1)[:, -2]  # the runner-up, as the winner rounds to 1
+    counts = np.zeros((classes, classes))
+    for label in range(classes):
+        rows = np.flatnonzero(predicted == label)
+        counts[label] = np.bincount(given[rows[np.argsort(doubt[rows])[: (len(rows) + 1) // 2]]], minlength=classes)
+    return counts
+
+
+def _pooled(counts: np.ndarray) -> np.ndarray:
+    """Rates from counts, drawn towards symmetric noise as far as the classes differ by chance alone."""
+    classes, totals = len(counts), counts.sum(axis=1, keepdims=True)
+    stays = (np.trace(counts) + 1) / (counts.sum() + 2)
+    symmetric = np.where(np.eye(classes), stays, (1 - stays) / (classes - 1))
+
+    def cost(log_rows: float) -> float:  # of a Dirichlet prior that is worth this many rows of each class
+        rows = np.exp(log_rows)
+        by_entry = gammaln(counts + rows * symmetric) - gammaln(rows * symmetric)
+        return float(np.sum(gammaln(totals + rows) - gammaln(rows)) - by_entry.sum())
+
+    rows = np.exp(minimize_scalar(cost, bounds=(0, 10), method="bounded").x)
+    return (counts + rows * symmetric) / (totals + rows)
+
+
+def measure_memory(trained: Labelled, unseen: Labelled) -> float:
+    """How much training on a row has raised the log odds of its own label, less one standard error."""
+    if min(len(trained[1]), len(unseen[1])) < 2:
+        return 0.0
+    odds = []
+    for probabilities, given in (trained, unseen):
+        own = given[:, None] == np.arange(probabilities.shape[1])
+        odds.append(np.log((probabilities[own] + 1e-6) / (np.sum(probabilities * ~own, axis=1) + 1e-6)))
+    error = np.sqrt(sum(part.var() / len(part) for part in odds))
+    return float(max(0, odds[0].mean() - odds[1].mean() - error))
+
+
+def forget(probabilities: np.ndarray, given: np.ndarray, memory: np.ndarray | float) -> np.ndarray:
+    """`probabilities` with the log odds of each row's given label lowered by `memory`."""
+    own = given[:, None] == np.arange(probabilities.shape[1])
+    return temper(probabilities * np.exp(-np.reshape(memory, (-1, 1)) * own), 1)
 
 
 def likelihoods(matrix: np.ndarray, given: np.ndarray) -> np.ndarray:

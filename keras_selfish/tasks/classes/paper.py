@@ -46,7 +46,7 @@ class PaperClassTask(ClassTask):
         return self.one_hot(self._current_labels(rows, previous))
 
     def e2l_inputs(
-        self, member: Member, primary: Predict, x: np.ndarray, targets: np.ndarray, cubes: np.ndarray
+        self, member: Member, primary: Predict, rows: np.ndarray, targets: np.ndarray, cubes: np.ndarray
     ) -> np.ndarray:
         logs = np.log(cubes + _LOG_FLOOR) / -np.log(_LOG_FLOOR)
         return np.concatenate([cubes, logs], axis=1).astype(np.float32)  # (N, 2 · frames, classes)

@@ -10,5 +10,6 @@ class ClassSettings:
     augment: bool = False
     warm_up_steps: int = field(default=0, metadata={"range": (0, 10**7)})
     min_steps: int = field(default=0, metadata={"range": (0, 10**7)})
+    max_epochs: int = field(default=0, metadata={"range": (0, 10**7)})
     e2l_min_steps: int = field(default=0, metadata={"range": (0, 10**7)})
     self_training: float = field(default=0.0, metadata={"range": (0, 100)})

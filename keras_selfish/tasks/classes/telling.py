@@ -10,6 +10,8 @@ from keras_selfish.report.content import ClassEntry, Figure, NoiseMatrix, Progre
 from keras_selfish.tasks.base import Outcome
 from keras_selfish.tasks.classes.decisions import Decisions
 
+_NOTABLE_GAIN = 0.02
+
 
 def percent(figure: dict[str, float]) -> str:
     return f"{figure['value']:.1%} ({figure['low']:.1%} to {figure['high']:.1%})"
@@ -24,6 +26,9 @@ def describe(decisions: Decisions, kept: Outcome) -> list[str]:
         f"Estimated on {figures['held_out_gold_rows']:,} held-out gold rows: {percent(figures['clean_before'])} of "
         f"the labels were right, and {percent(figures['clean_after'])} are now.",
     ]
+    better_alone = max(figures["primary_alone"]["value"], figures["clean_before"]["value"])
+    if figures["clean_after"]["value"] > better_alone + _NOTABLE_GAIN:
+        sentences.append("If people made the labels, expect the lower half of that range: they err where models do.")
     if held_back:
         sentences.append(f"{held_back:,} more changes were held back; the estimate counts them as made.")
     if figures["gain"]["value"] <= 0:

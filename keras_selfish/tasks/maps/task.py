@@ -89,9 +89,9 @@ class MapTask(Task):
         return Examples(rows, ComputedRows(shape, targets), np.ones(len(rows)))
 
     def e2l_inputs(
-        self, member: Member, primary: Predict, x: np.ndarray, targets: np.ndarray, cubes: np.ndarray
+        self, member: Member, primary: Predict, rows: np.ndarray, targets: np.ndarray, cubes: np.ndarray
     ) -> np.ndarray:
-        return self.method.e2l_inputs(primary, x, targets, cubes)
+        return self.method.e2l_inputs(primary, self.data.x[rows], targets, cubes)
 
     def build_e2l(self, input_shape: tuple[int, ...]) -> keras.Model:
         return self.method.build_e2l(input_shape)
