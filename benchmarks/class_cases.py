@@ -24,6 +24,11 @@ class Case:
         rate = f"-{100 * self.rate:.0f}" if self.noise in ("symmetric", "pair-flip") else ""
         return f"{self.source}-{self.noise}{rate}-gold-{self.gold}"
 
+    @property
+    def tuning_rows(self) -> int:
+        """The recipe was chosen on this many of the first rows, so no score counts them. MNIST has a set apart."""
+        return 10_000 if self.source == "cifar-10n" else 0
+
     def write(self, out: Path, seed: int) -> tuple[Path, Path]:
         """The data and its truth."""
         source, folder = real_data(self.source, out), out / "data" / f"{self.name}-seed-{seed}"

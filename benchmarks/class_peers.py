@@ -8,12 +8,11 @@ from typing import Any
 import keras
 import numpy as np
 
+from benchmarks.class_scores import Judge
 from keras_selfish import files
 from keras_selfish.data.rows import ComputedRows
-from keras_selfish.data.truth import read_truth
 from keras_selfish.runs import Run, open_run
 from keras_selfish.tasks.classes.augment import jitter
-from keras_selfish.tasks.classes.decisions import score_labels
 from keras_selfish.tasks.classes.primary import default_model
 from keras_selfish.tasks.classes.task import cross_entropy
 from keras_selfish.training import Batch, Lesson, Trainer
@@ -118,15 +117,14 @@ def co_teaching(contest: Contest, cpu_seconds: float, noise_rate: float) -> list
     return [sum(contest.predict(trainer, contest.everything) for trainer in pair).argmax(axis=1)]
 
 
-def score_peer(name: str, our_run: Path, truth_file: Path, cpu_seconds: float) -> dict[str, Any]:
+def score_peer(name: str, our_run: Path, judge: Judge, cpu_seconds: float) -> dict[str, Any]:
     """Where a peer has two ways to give labels, it gets the one that truth shows to be better."""
     with open_run(our_run, create=False) as run:
         contest, start = Contest(run), time.process_time()
-        truth, given = read_truth(truth_file, run.data)[contest.doubted], contest.given[contest.doubted]
         if name == "co-teaching":
-            answers = co_teaching(contest, cpu_seconds, float(np.mean(given != truth)))
+            answers = co_teaching(contest, cpu_seconds, judge.noise_rate)
         else:
             peer = {"primary-alone": primary_alone, "gold-only": gold_only, "cleanlab": cleanlab}[name]
             answers = peer(contest, cpu_seconds)
-    scores = [score_labels(labels[contest.doubted], given, truth) for labels in answers]
-    return {**max(scores, key=lambda score: score["clean"]), "cpu_seconds": time.process_time() - start}
+    best = max(map(judge.score, answers), key=lambda score: score["clean"])
+    return {**best, "cpu_seconds": time.process_time() - start}

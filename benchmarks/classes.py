@@ -8,6 +8,7 @@ import click
 import numpy as np
 
 from benchmarks.class_cases import Case
+from benchmarks.class_scores import Judge
 from benchmarks.harness import out_option, percent, print_table, remembered, scored_run
 
 TARGETS = {
@@ -26,10 +27,19 @@ def run_ours(case: Case, out: Path, seed: int) -> dict[str, Any]:
     return scored_run(out / f"{case.name}-seed-{seed}", *case.write(out, seed), "--seed", seed)
 
 
+def judge(case: Case, out: Path, seed: int) -> Judge:
+    return Judge(out / f"{case.name}-seed-{seed}", case.write(out, seed)[1], case.tuning_rows)
+
+
+def score_ours(case: Case, out: Path, seed: int) -> dict[str, Any]:
+    knowing = judge(case, out, seed)
+    return knowing.score(knowing.ours)
+
+
 def run_peer(peer: str, case: Case, out: Path, cpu_seconds: float) -> dict[str, Any]:
     from benchmarks.class_peers import score_peer  # imports TensorFlow
 
-    return score_peer(peer, out / f"{case.name}-seed-0", case.write(out, 0)[1], cpu_seconds)
+    return score_peer(peer, out / f"{case.name}-seed-0", judge(case, out, 0), cpu_seconds)
 
 
 def describe(method: str, scores: list[dict[str, Any]], cpu_seconds: float) -> list[str]:
@@ -70,7 +80,7 @@ def main(out: Path, only: tuple[str, ...], draws: int, peers: tuple[str, ...]) -
         seeds = range(draws if case.source == "mnist" else 1)
         runs = [remembered(out / f"{case.name}-seed-{s}.json", partial(run_ours, case, out, s)) for s in seeds]
         budget = runs[0]["cpu_seconds"]
-        ours = [run["evaluation"]["selfish_evolution"] for run in runs]
+        ours = [remembered(out / f"{case.name}-ours-{s}.json", partial(score_ours, case, out, s)) for s in seeds]
         scores.append([case.name, target, *describe("ours", ours, budget)])
         for peer in (name for name in peers if name != "none"):
             score = remembered(out / f"{case.name}-{peer}.json", partial(run_peer, peer, case, out, budget))

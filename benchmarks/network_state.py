@@ -1,7 +1,8 @@
 """The paper's central claim: does E2L gain from the cube, whatever state the network is in?
 
 A LeNet trains on 3,000 MNIST rows with half of the labels wrong. In three states, the same E2L reads ever more of the
-evolution of its two dense layers. E2L trains on 1,000 gold rows, and the support phase on 500 others.
+evolution of its two dense layers. E2L trains on 1,000 gold rows, and the support phase on 500 others. The default
+recipe then gets the same model, with and without its support phase, and may not train it.
 """
 
 from functools import partial
@@ -12,7 +13,7 @@ import keras
 import numpy as np
 
 from benchmarks.harness import out_option, percent, print_table, real_data, remembered
-from keras_selfish import Evolver, Support
+from keras_selfish import Evolver, Support, relabel
 from keras_selfish.data.load import load
 from keras_selfish.data.noise import symmetric
 from keras_selfish.data.settings import DataSettings
@@ -57,11 +58,18 @@ class Signals:
         return {name: np.concatenate([first, *more], axis=2).astype("f") for name, more in readings.items()}
 
 
-def relabel(gold_inputs: np.ndarray, gold_truth: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+def read_with_e2l(gold_inputs: np.ndarray, gold_truth: np.ndarray, inputs: np.ndarray) -> np.ndarray:
     model = posterior_e2l(inputs.shape[1:], penalty=2 / len(HELD))
     e2l = Trainer(model, cross_entropy, Training(learning_rate=1e-2, batch_size=256, schedule="cosine"))
     e2l.fit(Lesson("E2L", np.arange(len(gold_truth)), lambda i, _: (gold_inputs[i], ONE_HOT[gold_truth[i]]), 25))
     return e2l.predict(inputs).argmax(axis=1)
+
+
+def run_default(model: keras.Model, x: np.ndarray, y: np.ndarray, seed: int) -> dict[str, np.ndarray]:
+    gold = np.concatenate([HELD, SUPPORT])
+    recipes = {"default, no support phase": {"support.steps": 0}, "default": {}}
+    run = partial(relabel, x, y, gold, model, super_epochs=1, seed=seed)
+    return {name: run(settings={"train.epochs": 0, **more}).labels[TRAIN] for name, more in recipes.items()}
 
 
 def measure(out: Path, images: str, seed: int) -> dict[str, dict[str, float]]:
@@ -81,7 +89,8 @@ def measure(out: Path, images: str, seed: int) -> dict[str, dict[str, float]]:
         primary.fit(Lesson(state, TRAIN, lambda i, _: (x[i], ONE_HOT[given[i]]), epochs - trained))
         trained, predicted = epochs, primary.predict(x, TRAIN).argmax(axis=1)
         gold, doubted = signals(x[twice], gold_given), signals(x[TRAIN], given)
-        answers = {"primary alone": predicted} | {k: relabel(gold[k], truth[twice], doubted[k]) for k in gold}
+        answers = {"primary alone": predicted} | {k: read_with_e2l(gold[k], truth[twice], doubted[k]) for k in gold}
+        answers |= run_default(primary.model, x, np.concatenate([given, truth[len(TRAIN) :]]), seed)
         results[state] = {"wrong labels memorised": float(np.mean((predicted == given)[given != truth[TRAIN]]))}
         results[state] |= {name: float(np.mean(labels == truth[TRAIN])) for name, labels in answers.items()}
     return results

@@ -8,6 +8,9 @@ from blobs import QUICK, blobs
 from keras import layers
 
 from keras_selfish import InputError, relabel
+from keras_selfish.data.arrays import from_arrays
+from keras_selfish.loop import Loop
+from keras_selfish.runs import open_run
 
 
 def quick(x, y, gold, model=None, settings=(), **options):
@@ -109,6 +112,29 @@ def test_a_trained_model_needs_no_training_and_is_pointed_out():
     result = quick(x, given, gold, model, settings={"train.epochs": 0})
     assert np.mean(result.labels == truth) > 0.99
     assert any("came trained" in warning for warning in result.metrics["warnings"])
+
+
+def test_the_support_phase_teaches_what_the_model_lacks():
+    x, given, gold, truth = blobs(noise=0.3)
+    model = keras.Sequential([keras.Input((5,)), layers.Dense(3, kernel_initializer="zeros")])
+    untrained = {"train.epochs": 0, "support.learning_rate": 0.02}
+    with_support, without = (
+        np.mean(quick(x, given, gold, model, settings=untrained | more).labels == truth)
+        for more in ({}, {"support.steps": 0})
+    )
+    assert without < 0.8
+    assert with_support > 0.95
+
+
+@pytest.mark.parametrize(("trained", "optimizer"), [(False, "Muon"), (True, "AdamW")])
+def test_a_trained_model_is_fine_tuned_gently(tmp_path, trained, optimizer):
+    x, given, gold, _ = blobs()
+    model = keras.Sequential([keras.Input((5,)), layers.Dense(3)])
+    if trained:
+        model.compile("sgd", keras.losses.SparseCategoricalCrossentropy(from_logits=True))
+        model.train_on_batch(x, given)
+    with open_run(tmp_path, data=from_arrays(x, given, gold, None, None, scale=False)) as run:
+        assert type(Loop(run, model=model).networks.primary.optimizer).__name__ == optimizer
 
 
 def test_a_model_that_does_not_fit_is_refused():

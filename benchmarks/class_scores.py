@@ -1,0 +1,25 @@
+"""Scoring class labels, ours and a peer's alike."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from keras_selfish.data.tables import read_table
+from keras_selfish.data.truth import read_truth
+from keras_selfish.runs import open_run
+from keras_selfish.tasks.classes.decisions import score_labels
+
+
+class Judge:
+    """Knows the truth of a run's data, and counts the non-gold rows from `first_row` on."""
+
+    def __init__(self, folder: Path, truth_file: Path, first_row: int) -> None:
+        with open_run(folder, create=False) as run:
+            self._rows = first_row + np.flatnonzero(~run.data.gold[first_row:])
+            self._given, self._truth = run.data.labels.given[self._rows], read_truth(truth_file, run.data)[self._rows]
+            self.ours = np.array([run.data.labels.names.index(n) for n in read_table(folder / "labels.csv")["label"]])
+        self.noise_rate = float(np.mean(self._given != self._truth))
+
+    def score(self, labels: np.ndarray) -> dict[str, Any]:
+        return score_labels(labels[self._rows], self._given, self._truth)
