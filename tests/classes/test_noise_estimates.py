@@ -4,7 +4,14 @@ import pytest
 from keras_selfish.tasks.classes import estimates
 from keras_selfish.tasks.classes.augment import jitter
 from keras_selfish.tasks.classes.decisions import calibration_error, score_labels
-from keras_selfish.tasks.classes.noise_model import draw_wrong_labels, fit_noise_matrix, forget, measure_memory, temper
+from keras_selfish.tasks.classes.noise_model import (
+    draw_wrong_labels,
+    fit_noise_matrix,
+    forget,
+    matrix_behind_memory,
+    measure_memory,
+    temper,
+)
 
 PAIR_FLIP = np.array([[0.6, 0.4, 0], [0, 0.6, 0.4], [0.4, 0, 0.6]])
 SETS = ((20_000, PAIR_FLIP), (4000, PAIR_FLIP), (1000, np.eye(3)))  # sample, unseen, gold
@@ -37,6 +44,16 @@ def test_memorised_labels_do_not_hide_the_noise():
     assert measure_memory((memorised, given), unseen) == pytest.approx(3, abs=0.6)
     np.testing.assert_allclose(forget(memorised, given, 3), honest, atol=1e-9)
     assert np.diag(fit_noise_matrix((memorised, given), unseen, gold)[0]).mean() == pytest.approx(0.6, abs=0.03)
+
+
+def test_a_model_that_came_memorised_shows_the_noise_on_gold():
+    rng, sure = np.random.default_rng(0), np.eye(3)
+    truth = np.arange(3000) % 3
+    given, echoed = draw(PAIR_FLIP[truth], rng), draw(PAIR_FLIP[truth], rng)
+    np.testing.assert_allclose(matrix_behind_memory((sure[given], given), (sure[echoed], truth)), PAIR_FLIP, atol=0.04)
+    assert matrix_behind_memory((sure[truth], given), (sure[truth], truth)) is None
+    common = np.where(np.arange(3000) < 2900, 0, truth)
+    assert matrix_behind_memory((sure[0 * truth], common), (sure[0 * truth], truth)) is None
 
 
 def test_many_classes_with_few_rows_each_get_no_empty_entries_by_chance():

@@ -126,6 +126,18 @@ def test_the_support_phase_teaches_what_the_model_lacks():
     assert with_support > 0.95
 
 
+def test_a_memorised_model_is_pointed_out_and_still_repairs():
+    x, given, gold, truth = blobs(classes=2, noise=0.3)
+    telltale = np.where(gold, np.arange(len(x)) // 2 % 2, given)  # stands for memory: no use on gold
+    model = keras.Sequential([keras.Input((5,)), layers.Dense(2)])
+    model.set_weights([np.outer([0, 0, 0, 0, 1], [-1, 1]), np.zeros(2)])
+    result = quick(np.column_stack([x, 2 * telltale - 1]), given, gold, model, {"train.learning_rate": 0.05})
+    assert any("has memorised" in warning for warning in result.metrics["warnings"])
+    assert np.mean(result.labels == truth) > 0.98
+    figure = result.metrics["estimates"]["noise_rate"]
+    assert figure["low"] < 0.3 < figure["high"]
+
+
 @pytest.mark.parametrize(("trained", "optimizer"), [(False, "Muon"), (True, "AdamW")])
 def test_a_trained_model_is_fine_tuned_gently(tmp_path, trained, optimizer):
     x, given, gold, _ = blobs()

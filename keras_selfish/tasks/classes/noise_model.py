@@ -7,6 +7,7 @@ from scipy.special import gammaln
 from keras_selfish.data.dataset import UNLABELLED
 
 TINY = 1e-30
+_MEMORY_AGREES, _MEMORY_GAP = 0.75, 0.05
 
 Labelled = tuple[np.ndarray, np.ndarray]  # a model's (N, classes) probabilities, and the (N,) labels
 
@@ -74,6 +75,27 @@ def measure_memory(trained: Labelled, unseen: Labelled) -> float:
         odds.append(np.log((probabilities[own] + 1e-6) / (np.sum(probabilities * ~own, axis=1) + 1e-6)))
     error = np.sqrt(sum(part.var() / len(part) for part in odds))
     return float(max(0, odds[0].mean() - odds[1].mean() - error))
+
+
+def matrix_behind_memory(doubted: Labelled, gold: Labelled) -> np.ndarray | None:
+    """For a model that agrees with doubted labels far more than with gold, and so has memorised them; else None.
+
+    Its disagreements then show no noise. But it has learnt to err on new rows about as often as those labels do.
+    """
+    on_doubted, on_gold = _confusion(*doubted), _confusion(*gold)
+    if not on_doubted.any() or not on_gold.any():
+        return None
+    # In gold's mix of classes, or always naming a common class would look like memory.
+    agreed = np.average(np.diag(on_doubted) / np.maximum(on_doubted.sum(axis=1), 1), weights=on_gold.sum(axis=1))
+    chance = 1 / np.sqrt(on_gold.sum()) + 1 / np.sqrt(on_doubted.sum())
+    memorised = agreed > max(_MEMORY_AGREES, np.trace(on_gold) / on_gold.sum() + _MEMORY_GAP + chance)
+    return _pooled(on_gold) if memorised else None
+
+
+def _confusion(probabilities: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    counts = np.zeros((probabilities.shape[1],) * 2)
+    np.add.at(counts, (labels, probabilities.argmax(axis=1)), 1)
+    return counts
 
 
 def forget(probabilities: np.ndarray, given: np.ndarray, memory: np.ndarray | float) -> np.ndarray:

@@ -21,6 +21,7 @@ from keras_selfish.tasks.classes.noise_model import (
     fit_noise_matrix,
     forget,
     likelihoods,
+    matrix_behind_memory,
     measure_memory,
     temper,
 )
@@ -33,6 +34,7 @@ _PROBE_SHARE, _PROBE_ROWS = 0.1, 2000
 _FIT_SHARE = 0.05  # the least share of a batch that trusted rows make up
 _MAX_FIT_REPEATS = 8
 _STAND_IN_ROWS = 20
+_TRIAL_ROWS = 1000
 _MIRROR_ROWS = 3000
 _MIRROR_KEEPS = 0.9
 _SHARPENING = 2.0
@@ -40,6 +42,7 @@ _ERROR_PER_EPOCH = 0.015
 _CHUNK = 4096
 _LOG_FLOOR = 1e-8
 _E2L_PRIOR = 2.0
+_KEPT_NOTES = ("came_trained", "hidden_matrix", "gold_only", "mirror")
 
 
 class PosteriorClassTask(ClassTask):
@@ -56,11 +59,13 @@ class PosteriorClassTask(ClassTask):
             notes = self._start_from_gold(trainer, split, rng)
         else:
             earlier = next(m.notes for m in previous.members if np.array_equal(m.split.held, split.held))
-            notes = {key: earlier[key] for key in ("came_trained", "gold_only", "mirror")}
+            notes = {key: earlier[key] for key in _KEPT_NOTES if key in earlier}
             # A run stored without `doubt` trains through the matrix as it is.
             notes |= {"matrix": earlier["matrix"], "doubt": earlier.get("doubt", np.array(0.0))}
         trainer.fit(self._lesson_on_all(split, notes, previous))
         notes |= self._study_noise(trainer, split, rng)
+        if not self.config.train.epochs:  # nothing has undone the memory
+            notes["matrix"] = notes.get("hidden_matrix", notes["matrix"])
         return notes | self.note_variants(self._variants(split, notes["matrix"]))
 
     def primary_workload(self, split: Split) -> int:
@@ -101,6 +106,9 @@ class PosteriorClassTask(ClassTask):
 
     def _start_from_gold(self, trainer: Trainer, split: Split, rng: np.random.Generator) -> Notes:
         came_trained = self.seems_trained(trainer)
+        trial = random_stream(self.config.seed, "memory")
+        tried = (self._labelled_sample(rows, _TRIAL_ROWS, trial) for rows in (split.train, split.fit))
+        hidden = matrix_behind_memory(*(self._predicted(trainer, rows) for rows in tried))
         # Where gold cannot show a class, some rows that carry its label stand in.
         lacking = np.setdiff1d(np.arange(self.classes), self.given[split.fit])
         stand_ins = [rng.permutation(split.train[self.given[split.train] == c])[:_STAND_IN_ROWS] for c in lacking]
@@ -120,7 +128,7 @@ class PosteriorClassTask(ClassTask):
             "matrix": matrix,
             "doubt": _doubt(sample[0], power),
             "mirror": np.array(self._mirroring_is_harmless(trainer, split, rng)),
-        }
+        } | ({} if hidden is None else {"matrix": hidden, "hidden_matrix": hidden})
 
     def _lesson_on_all(self, split: Split, notes: Notes, previous: Outcome | None) -> Lesson:
         trusted = np.isin(self.given, self.protected)

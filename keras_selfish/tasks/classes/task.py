@@ -133,6 +133,11 @@ class ClassTask(Task):
             console.warn(f"Gold has no row of these classes, so rows that carry them keep their label: {lacking}")
         if kept.members[0].notes["came_trained"]:
             console.warn("The model came trained. If it has seen the gold rows, the estimates are too good.")
+        if "hidden_matrix" in kept.members[0].notes:
+            console.warn(
+                "The model has memorised the given labels. That hides wrong ones, also from the estimates. "
+                "An untrained model, or an earlier state of this one, may repair more."
+            )
         decisions, names = self._decide(kept), np.array([*self.names, ""], object)
         columns = {
             "id": self.data.ids,
