@@ -57,7 +57,7 @@ def test_nothing_is_traced_again_in_a_later_super_epoch(open_loop, monkeypatch):
 
 
 def test_evolution_starts_from_the_slots_of_training(open_loop):
-    loop = open_loop({"evolve.optimizer": "adam"})
+    loop = open_loop({"train.optimizer": "adam", "evolve.optimizer": "adam"})
     loop.super_epoch(1).evolve_gold(0)
     trained, evolving = loop.networks.primary.optimizer, loop.networks.evolver.optimizer
     assert int(evolving.iterations) == int(trained.iterations) > 0
