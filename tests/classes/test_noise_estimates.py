@@ -8,6 +8,7 @@ from keras_selfish.tasks.classes.noise_model import (
     draw_wrong_labels,
     fit_noise_matrix,
     forget,
+    hard_row_allowance,
     matrix_behind_memory,
     measure_memory,
     temper,
@@ -44,6 +45,38 @@ def test_memorised_labels_do_not_hide_the_noise():
     assert measure_memory((memorised, given), unseen) == pytest.approx(3, abs=0.6)
     np.testing.assert_allclose(forget(memorised, given, 3), honest, atol=1e-9)
     assert np.diag(fit_noise_matrix((memorised, given), unseen, gold)[0]).mean() == pytest.approx(0.6, abs=0.03)
+
+
+def seen_by_a_model_and_a_person(classes, rng):
+    """Classes are points, and each row lies near its own. The model sees it clearly, and the person in haste."""
+    centres, truth = 2 * rng.normal(size=(classes, 5)), rng.integers(classes, size=30_000)
+    rows = centres[truth] + rng.normal(size=(len(truth), 5))
+
+    def belief(blur):
+        seen = rows + blur * rng.normal(size=rows.shape)
+        return temper(np.exp(-np.sum((seen[:, None] - centres) ** 2, axis=2) / 2), 1)
+
+    return belief(0), belief(1.5).argmax(axis=1), truth
+
+
+def matrix_and_allowance(beliefs, given, truth):
+    matrix, _ = fit_noise_matrix((beliefs, given), (beliefs, given), (beliefs[:1000], truth[:1000]))
+    return matrix, hard_row_allowance(matrix, beliefs)
+
+
+def test_labels_that_come_from_looking_are_trusted_less_and_more_are_repaired():
+    beliefs, given, truth = seen_by_a_model_and_a_person(10, np.random.default_rng(0))
+    matrix, allowance = matrix_and_allowance(beliefs, given, truth)
+    plain, wary = (np.mean((beliefs * (matrix.T[given] + more)).argmax(axis=1) == truth) for more in (0, allowance))
+    assert wary > plain + 0.01
+
+
+@pytest.mark.parametrize(("classes", "furthest"), [(10, 9), (10, 1), (2, 1)], ids=["symmetric", "pairs", "two classes"])
+def test_noise_that_ignores_looks_gets_no_allowance(classes, furthest):
+    rng = np.random.default_rng(0)
+    beliefs, _, truth = seen_by_a_model_and_a_person(classes, rng)
+    shift = rng.integers(1, furthest + 1, len(truth)) * (rng.random(len(truth)) < 0.3)
+    assert matrix_and_allowance(beliefs, (truth + shift) % classes, truth)[1] == 0
 
 
 def test_a_model_that_came_memorised_shows_the_noise_on_gold():

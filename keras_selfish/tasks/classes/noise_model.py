@@ -3,11 +3,13 @@
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 from scipy.special import gammaln
+from scipy.stats import linregress
 
 from keras_selfish.data.dataset import UNLABELLED
 
 TINY = 1e-30
 _MEMORY_AGREES, _MEMORY_GAP = 0.75, 0.05
+_HARD_ROW_ERRORS = 8.0
 
 Labelled = tuple[np.ndarray, np.ndarray]  # a model's (N, classes) probabilities, and the (N,) labels
 
@@ -63,6 +65,26 @@ def _pooled(counts: np.ndarray) -> np.ndarray:
 
     rows = np.exp(minimize_scalar(cost, bounds=(0, 10), method="bounded").x)
     return (counts + rows * symmetric) / (totals + rows)
+
+
+def hard_row_allowance(matrix: np.ndarray, probabilities: np.ndarray) -> float:
+    """What to add to every likelihood, where wrong labels follow the classes that the model finds alike.
+
+    Such labels come from looking, and so fail most on the rows where the model fails too. No count can show those
+    errors, since label and model agree on them. Noise that ignores looks, or keeps to a few pairs, gets no allowance.
+    """
+    wrong = ~np.eye(len(matrix), dtype=bool)
+    alike = np.zeros_like(matrix)
+    np.add.at(alike, probabilities.argmax(axis=1), probabilities)
+    by_model, by_labels = (temper(part * wrong, 1)[wrong] for part in (alike, matrix))
+    if min(np.ptp(by_model), np.ptp(by_labels)) < 1e-9:  # as with two classes
+        return 0.0
+    line = linregress(by_model, by_labels)
+    rate, doubt = 1 - np.diag(matrix).mean(), np.sort(1 - probabilities.max(axis=1))
+    own_errors = doubt[: (len(doubt) + 1) // 2].mean() * (1 - rate) / (rate + TINY)  # counted into the matrix
+    following = np.clip(line.slope - 2 * line.stderr - own_errors, 0, 1)
+    sharing = min(1, rate / (doubt.mean() + TINY)) ** 2  # labels that seldom err cannot share the model's errors
+    return float(_HARD_ROW_ERRORS * following * sharing * np.median(matrix[wrong]))
 
 
 def measure_memory(trained: Labelled, unseen: Labelled) -> float:

@@ -20,6 +20,7 @@ from keras_selfish.tasks.classes.noise_model import (
     draw_wrong_labels,
     fit_noise_matrix,
     forget,
+    hard_row_allowance,
     likelihoods,
     matrix_behind_memory,
     measure_memory,
@@ -89,7 +90,8 @@ class PosteriorClassTask(ClassTask):
         if memory := member.notes.get("memory"):
             belief = forget(belief, given, memory * (~self.data.gold[rows] & ~np.isin(rows, self._probe)))
         first = np.log(belief + _LOG_FLOOR)
-        evidence = np.log(likelihoods(member.notes["matrix"], given))
+        allowance = member.notes.get("allowance", 0.0) * ~self.data.gold[rows, None]  # gold is spoiled by class alone
+        evidence = np.log(likelihoods(member.notes["matrix"], given) + allowance)
         changes = (logs[:, 1:] - logs[:, :1]).swapaxes(1, 2)
         return np.concatenate([np.stack([first, evidence, targets], axis=2), changes], axis=2).astype(np.float32)
 
@@ -182,6 +184,7 @@ class PosteriorClassTask(ClassTask):
         return {
             "matrix": matrix,
             "memory": np.array(memory),
+            "allowance": np.array(hard_row_allowance(matrix, trained[0])),
             "doubt": _doubt(gold[0], power),
             "agreement": self.count_agreement(unseen[0].argmax(axis=1), probe),
         }
