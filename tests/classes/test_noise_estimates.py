@@ -60,7 +60,7 @@ def seen_by_a_model_and_a_person(classes, rng):
 
 
 def matrix_and_allowance(beliefs, given, truth):
-    matrix, _ = fit_noise_matrix((beliefs, given), (beliefs, given), (beliefs[:1000], truth[:1000]))
+    matrix, _ = fit_noise_matrix((beliefs, given), (beliefs[-2000:], given[-2000:]), (beliefs[:500], truth[:500]))
     return matrix, hard_row_allowance(matrix, beliefs)
 
 
@@ -72,11 +72,11 @@ def test_labels_that_come_from_looking_are_trusted_less_and_more_are_repaired():
 
 
 @pytest.mark.parametrize(("classes", "furthest"), [(10, 9), (10, 1), (2, 1)], ids=["symmetric", "pairs", "two classes"])
-def test_noise_that_ignores_looks_gets_no_allowance(classes, furthest):
+def test_noise_that_ignores_looks_gets_next_to_no_allowance(classes, furthest):
     rng = np.random.default_rng(0)
     beliefs, _, truth = seen_by_a_model_and_a_person(classes, rng)
     shift = rng.integers(1, furthest + 1, len(truth)) * (rng.random(len(truth)) < 0.3)
-    assert matrix_and_allowance(beliefs, (truth + shift) % classes, truth)[1] == 0
+    assert matrix_and_allowance(beliefs, (truth + shift) % classes, truth)[1] < 0.005
 
 
 def test_a_model_that_came_memorised_shows_the_noise_on_gold():

@@ -148,7 +148,8 @@ class PosteriorClassTask(ClassTask):
             return self._augmented(rows, bool(notes["mirror"]), draws), np.stack([likelihood, belief[rows]], axis=1)
 
         doubted, epochs = np.setdiff1d(split.train, self._probe), self._epochs(previous)
-        fit = repeat_to(split.fit, min(_FIT_SHARE * len(doubted), _MAX_FIT_REPEATS * len(split.fit)))
+        share = max(_FIT_SHARE, 0.5 - np.diag(matrix).mean())  # labels that are mostly wrong teach little
+        fit = repeat_to(split.fit, min(share * len(doubted), _MAX_FIT_REPEATS * len(split.fit)))
         least = self.settings.min_steps * self.config.train.batch_size / max(1, epochs)
         return Lesson("all rows", repeat_to(np.concatenate([doubted, fit]), least), load, epochs)
 
