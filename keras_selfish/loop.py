@@ -103,7 +103,11 @@ class Loop:
         if not settings.stop_early or len(history) < 2:
             return False
         *earlier, last = (epoch.assessment.score for epoch in history)
-        return last <= max(earlier) + settings.tolerance
+        gain = last - max(earlier)
+        if abs(gain) > settings.tolerance:
+            return gain < 0
+        # A few hundred gold rows cannot show a small gain, so on a tie the labels themselves decide.
+        return self.task.has_settled(history[-2].outcome, history[-1].outcome)
 
     @cached_property
     def _workers(self) -> Any:

@@ -163,6 +163,10 @@ class Task(ABC):
     def assess(self, held_out: HeldOut, members: list[Member]) -> Assessment:
         """Calibrate and estimate. Nothing here or in a later super-epoch may read a setting in `ADJUSTABLE`."""
 
+    def has_settled(self, earlier: Outcome, later: Outcome) -> bool:
+        """Whether two super-epochs whose scores tie also agree so well that a further one is not worth its time."""
+        return True
+
     @abstractmethod
     def write(self, kept: Outcome, folder: Path) -> Findings:
         """Write the user's output files. Trusted rows keep their labels."""

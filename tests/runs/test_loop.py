@@ -66,19 +66,24 @@ def test_evolution_starts_from_the_slots_of_training(open_loop):
 
 
 @pytest.mark.parametrize(
-    ("scores", "stop_early", "ran", "kept"),
+    ("scores", "changing", "stop_early", "ran", "kept"),
     [
-        ([0, 1, 0.5, 9], True, 3, 2),
-        ([0, 1, 0.99, 9], True, 3, 3),
-        ([0, 1, 2, 3], True, 4, 4),
-        ([0, 9, 1, 2], False, 4, 2),
+        ([0, 1, 0.5, 9], 0, True, 3, 2),
+        ([0, 1, 0.5, 9], 50, True, 3, 2),
+        ([0, 1, 0.99, 9], 1, True, 3, 3),
+        ([0, 1, 0.99, 9], 50, True, 4, 4),
+        ([0, 1, 1.01, 9], 50, True, 4, 4),
+        ([0, 1, 2, 3], 0, True, 4, 4),
+        ([0, 9, 1, 2], 0, False, 4, 2),
     ],
 )
-def test_the_loop_stops_when_it_no_longer_gains_and_keeps_its_best(scores, stop_early, ran, kept, open_loop):
+def test_the_loop_stops_when_it_no_longer_gains_and_keeps_its_best(scores, changing, stop_early, ran, kept, open_loop):
     loop = open_loop({"loop.super_epochs": 4, "loop.stop_early": stop_early, "loop.tolerance": 0.02})
+    rows = np.arange(2000)
     for number, score in enumerate(scores, start=1):
         assessment = SimpleNamespace(score=score, summary="")
-        outcome = SimpleNamespace(assessment=assessment)
+        outputs = np.eye(2)[(rows < changing) * (number % 2)]
+        outcome = SimpleNamespace(assessment=assessment, train=rows, outputs=outputs)
         loop._super_epochs.append(SimpleNamespace(number=number, assessment=assessment, outcome=outcome, finished=True))
     history = loop.run_all()
     assert (len(history), loop.kept(history).number) == (ran, kept)

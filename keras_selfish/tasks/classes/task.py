@@ -25,6 +25,7 @@ from keras_selfish.tasks.classes.noise_model import TINY
 from keras_selfish.training import Batch, Lesson, Loss, Trainer, random_stream
 
 _TRIAL_ROWS = 256
+_SETTLED_SHARE = 1e-3  # of the labels, changing from one super-epoch to the next
 Variant = tuple[np.ndarray, np.ndarray, np.ndarray | int, np.ndarray | float]  # rows, labels, start, weights
 
 
@@ -126,6 +127,10 @@ class ClassTask(Task):
         # On a log scale, the loop's tolerance is a share of the loss, however clean the labels already are.
         score = -float(np.log(figures["log_loss"] + 1e-3))
         return Assessment(score, f"{telling.percent(figures['clean_after'])} of labels right", figures)
+
+    def has_settled(self, earlier: Outcome, later: Outcome) -> bool:
+        before, after = (most_likely(outcome.outputs, outcome.train) for outcome in (earlier, later))
+        return bool(np.mean(before != after) <= _SETTLED_SHARE)
 
     def write(self, kept: Outcome, folder: Path) -> Findings:
         if len(self.protected):
