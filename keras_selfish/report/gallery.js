@@ -90,7 +90,7 @@ function drawViews() {
   const step = current.steps[index];
   const phase = step === 0 ? "before any step" : step <= data.supportSteps ? "support phase" : "selfish phase";
   const scale = current.limits ? `. Black is ${current.limits[0]}, yellow ${current.limits[1]}.` : "";
-  byId("step").textContent = `Step ${step} of ${current.steps.at(-1)}, ${phase}${scale}`;
+  byId("step").textContent = `Frame ${step} of ${current.steps.at(-1)}, ${phase}${scale}`;
   byId("frame").setAttribute("aria-valuetext", byId("step").textContent);
   byId("views").replaceChildren(...entryViews(current, index, marksOf(current), data));
 }

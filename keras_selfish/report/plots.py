@@ -56,13 +56,13 @@ def histories_figure(entries: Sequence[ClassEntry], classes: Sequence[str], supp
         drawn = [lines.plot(history[:, label], ".-", lw=2 if label in roles else 0.8)[0] for label in leading]
         names = [_short(classes[label], 14) + roles.get(label, "") for label in leading]
         lines.legend(drawn, names, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=8)
-        lines.set(ylim=(-0.03, 1.03), xlabel="Step", ylabel="Probability", title=_short(entry.id, 50))
+        lines.set(ylim=(-0.03, 1.03), xlabel="Frame", ylabel="Probability", title=_short(entry.id, 50))
         if support_steps:
             lines.axvspan(0, support_steps, color="0.92", zorder=0)
         shown = list(range(len(classes))) if len(classes) <= _MOST_HEAT_ROWS else sorted(leading)
         image.imshow(history[:, shown].T, cmap="magma", vmin=0, vmax=1, aspect="auto")
         image.set_yticks(range(len(shown)), [_short(classes[label], 10) for label in shown], fontsize=8)
-        image.set_xlabel("Step")
+        image.set_xlabel("Frame")
         for axes in (lines, image):
             axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         _show(picture, pictures.input_picture(entry.x), f"Confidence {entry.confidence:.1%}")
@@ -95,7 +95,7 @@ def cube_figure(entry: MapEntry, support_steps: int) -> Figure:
     for row, (phase, its_steps) in zip(grid, phases.items(), strict=True):
         shown = its_steps[pictures.thin(len(its_steps), columns)]
         for axes, step in zip(row, shown, strict=False):
-            _show(axes, pictures.heat(drawn.frames[step]), f"Step {step}")
+            _show(axes, pictures.heat(drawn.frames[step]), f"Frame {step}")
             _mark(axes, entry, drawn.window)
         for axes in row[len(shown) :]:
             axes.set_axis_off()

@@ -51,8 +51,8 @@ function historyChart(entry, index, data) {
     chart.append(svg("path", { class: "grid", d: `M${x(0)} ${y(share)}h300` }));
     chart.append(svg("text", { x: 34, y: y(share) + 4, "text-anchor": "end" }, `${100 * share}%`));
   }
-  chart.append(svg("text", { x: x(0), y: 167 }, "step 0"));
-  chart.append(svg("text", { x: 340, y: 167, "text-anchor": "end" }, `step ${last}`));
+  chart.append(svg("text", { x: x(0), y: 167 }, "frame 0"));
+  chart.append(svg("text", { x: 340, y: 167, "text-anchor": "end" }, `frame ${last}`));
   chart.append(svg("path", { class: "mark", d: `M${x(entry.steps[index])} ${y(1)}V${y(0)}` }));
   const legend = html("ul", { class: "legend" });
   entry.history.forEach(({ label, values }, order) => {

@@ -166,10 +166,10 @@ def test_the_slider_goes_through_a_history(visit):
     page = visit(dataclasses.replace(PETS, support_steps=2))
     expect(page.locator("#views .legend")).to_contain_text("dog: 100.0%")
     press(page, ". . ,")
-    expect(page.locator("#step")).to_have_text("Step 1 of 4, support phase")
+    expect(page.locator("#step")).to_have_text("Frame 1 of 4, support phase")
     page.get_by_role("slider").press("End")
     press(page, ". ArrowLeft")
-    expect(page.locator("#step")).to_have_text("Step 3 of 4, selfish phase")
+    expect(page.locator("#step")).to_have_text("Frame 3 of 4, selfish phase")
     expect(page.locator("#views .legend")).to_contain_text("dog: 25.0%")
 
 

@@ -47,7 +47,7 @@ def test_plots_take_any_text_under_any_style(tmp_path):
 
 def test_the_unrolled_cube_has_a_row_for_each_phase():
     figure = plots.cube_figure(source_entry("a", (3, 4), frames=6), support_steps=2)
-    assert [axes.get_title() for axes in figure.axes] == [f"Step {step}" for step in range(6)]
+    assert [axes.get_title() for axes in figure.axes] == [f"Frame {step}" for step in range(6)]
     assert [axes.texts[0].get_text() for axes in figure.axes[::3]] == ["Support", "Selfish"]
 
 
