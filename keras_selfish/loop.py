@@ -64,8 +64,9 @@ class Loop:
 
     def run_all(self) -> list[SuperEpoch]:
         """Run whichever steps are missing."""
-        remaining = self.run.config.loop.super_epochs - len(self.finished())
-        if remaining and not self._has_stalled(self.finished()):
+        finished = self.finished()
+        remaining = self.run.config.loop.super_epochs - len(finished)
+        if remaining and not self._has_stalled(finished):
             self.announce(super_epochs=remaining)
         history: list[SuperEpoch] = []
         while len(history) < self.run.config.loop.super_epochs and not self._has_stalled(history):
