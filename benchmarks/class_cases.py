@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness import real_data
-from keras_selfish.data.corrupt import corrupt
-from keras_selfish.data.settings import DataSettings
 from keras_selfish.data.tables import write_table
+from keras_selfish.settings import DataSettings
+from keras_selfish.tasks.corrupt import corrupt
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ import numpy as np
 from benchmarks.class_scores import Judge
 from keras_selfish import files
 from keras_selfish.data.rows import ComputedRows
-from keras_selfish.runs import Run, open_run
+from keras_selfish.runs.folder import Run, open_run
 from keras_selfish.tasks.classes.augment import jitter
 from keras_selfish.tasks.classes.primary import default_model
 from keras_selfish.tasks.classes.task import cross_entropy
-from keras_selfish.training import Batch, Lesson, Trainer
+from keras_selfish.tasks.training import Batch, Lesson, Trainer
 
 CLEANLAB_FOLDS = 3
 TIMING_STEPS = 30

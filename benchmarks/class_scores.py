@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from keras_selfish.data.tables import read_table
-from keras_selfish.data.truth import read_truth
-from keras_selfish.runs import open_run
+from keras_selfish.readers.truth import read_truth
+from keras_selfish.runs.folder import open_run
 from keras_selfish.tasks.classes.decisions import score_labels
 
 

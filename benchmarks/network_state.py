@@ -14,14 +14,13 @@ import numpy as np
 
 from benchmarks.harness import out_option, percent, print_table, real_data, remembered
 from keras_selfish import Evolver, Support, relabel
-from keras_selfish.data.load import load
-from keras_selfish.data.noise import symmetric
-from keras_selfish.data.settings import DataSettings
+from keras_selfish.labels.noise import symmetric
 from keras_selfish.models.history_e2l import posterior_e2l
 from keras_selfish.models.lenet import lenet
-from keras_selfish.settings import Training
+from keras_selfish.readers.load import load
+from keras_selfish.settings import DataSettings, Training
 from keras_selfish.tasks.classes.task import cross_entropy
-from keras_selfish.training import Lesson, Trainer
+from keras_selfish.tasks.training import Lesson, Trainer
 
 TRAIN, HELD, SUPPORT = np.split(np.arange(4500), [3000, 4000])
 NOISE, CLASSES = 0.5, 10

@@ -15,15 +15,15 @@ import numpy as np
 
 from benchmarks.harness import out_option, print_table, remembered
 from keras_selfish.backend import start_quietly
-from keras_selfish.data.sky.simulate import SkySettings, simulate
-from keras_selfish.runs import open_run
+from keras_selfish.runs.folder import open_run
+from keras_selfish.sky.simulate import SkySettings, simulate
 
 
 def measure(out: Path, samples: int) -> dict[str, str]:
     start_quietly()
-    from keras_selfish.loop import Loop
+    from keras_selfish.loop.closed import Loop
     from keras_selfish.tasks.base import Member
-    from keras_selfish.training import Lesson
+    from keras_selfish.tasks.training import Lesson
 
     figures = {}
 

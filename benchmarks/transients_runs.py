@@ -12,17 +12,17 @@ from scipy import ndimage
 
 from benchmarks.harness import remembered
 from benchmarks.transients_data import Draw, Entry, blank_ids, cached_list, mark, read_list, recall, write_csv
-from keras_selfish import config as configs
-from keras_selfish import rounds
 from keras_selfish.data.rows import chunks
 from keras_selfish.data.splits import Split, train_rows
-from keras_selfish.loop import Loop
-from keras_selfish.networks import Networks
-from keras_selfish.publish import evaluate, publish
-from keras_selfish.runs import open_run
+from keras_selfish.loop.closed import Loop
+from keras_selfish.loop.publish import evaluate, publish
+from keras_selfish.runs import config as configs
+from keras_selfish.runs import rounds
+from keras_selfish.runs.folder import open_run
 from keras_selfish.tasks.maps.augment import over_flips
-from keras_selfish.tasks.maps.survey import Survey
+from keras_selfish.tasks.maps.search import Search
 from keras_selfish.tasks.maps.task import MapTask
+from keras_selfish.tasks.networks import Networks
 
 STAR_ERRORS = (0.03, 0.1, 0.3, 1.0, 3.0)  # shares of the template that subtraction may get wrong
 _ON_GIVEN = {"maps.method": "paper", "model.name": "finder"}
@@ -61,7 +61,7 @@ def frame_0_only(folder: Path) -> list[Entry]:
         with open_run(copy) as run:
             loop = Loop(run)
             loop.task = loop.networks.task = task = StillTask(loop.task.data, run.config)
-            entries = _entries(task.survey(loop.super_epoch(1).outcome))
+            entries = _entries(task.search(loop.super_epoch(1).outcome))
         shutil.rmtree(copy)
         return entries
 
@@ -146,8 +146,8 @@ def _subtract(science: np.ndarray, template: np.ndarray, variance: np.ndarray, b
     return matched + kept_noise - scale * model, scale * model
 
 
-def _entries(survey: Survey) -> list[Entry]:
-    ids, listing = survey.objects.data.ids, survey.listing
+def _entries(search: Search) -> list[Entry]:
+    ids, listing = search.objects.data.ids, search.listing
     lines = zip(listing.candidates, listing.scores, listing.accepted, strict=True)
     return [Entry(ids[one.row], *one.position, score, accepted) for one, score, accepted in lines]
 

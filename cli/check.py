@@ -13,9 +13,9 @@ from keras_selfish.cli.options import data_options
 @data_options
 def check(data: str, config: str | None, overrides: dict[str, Any]) -> None:
     """List every problem in a data set, without training."""
-    from keras_selfish.config import data_settings
-    from keras_selfish.data.load import load
-    from keras_selfish.data.summary import summary
+    from keras_selfish.labels.summary import summary
+    from keras_selfish.readers.load import load
+    from keras_selfish.runs.config import data_settings
 
     with tempfile.TemporaryDirectory(prefix="keras-selfish-") as scratch:
         dataset = load(data, data_settings(config, overrides), Path(scratch), need_gold=True)

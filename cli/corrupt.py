@@ -29,8 +29,8 @@ def corrupt(
     seed: int,
 ) -> None:
     """Add known noise to right labels, and write the truth apart."""
-    from keras_selfish.config import data_settings
-    from keras_selfish.data import corrupt as library
+    from keras_selfish.runs.config import data_settings
+    from keras_selfish.tasks import corrupt as library
 
     made = library.corrupt(data, data_settings(config, overrides), noise, rate, out, gold, seed)
     what = "objects were left out" if noise == "missed" else "labels were made wrong"

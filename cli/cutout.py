@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from keras_selfish.data.sky.sky_settings import CutSettings
+from keras_selfish.sky.settings import CutSettings
 
 
 def _parse_columns(_context: click.Context, _option: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
@@ -43,8 +43,8 @@ def cutout(
 
     Each is a FITS file; 'file.fits[SCI]' selects an HDU. The template is reprojected if the grids differ.
     """
-    from keras_selfish.data.sky.cutout import cut_frames
     from keras_selfish.data.tables import read_table
+    from keras_selfish.sky.cutout import cut_frames
 
     settings = CutSettings(**options)
     cutouts, sources = cut_frames(

@@ -19,7 +19,7 @@ def _together(*options: Decorator) -> Decorator:
 
 
 def _parse_overrides(_context: click.Context, _option: click.Parameter, assignments: tuple[str, ...]) -> dict[str, Any]:
-    from keras_selfish.config import parse_overrides
+    from keras_selfish.runs.config import parse_overrides
 
     return parse_overrides(assignments)
 

@@ -16,7 +16,7 @@ _EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 def report(folder: Path) -> None:
     """Draw the run: report.html and the plots."""
     with working_loop(folder, create=False) as loop:
-        from keras_selfish.publish import publish
+        from keras_selfish.loop.publish import publish
 
         found = publish(loop, loop.finished())
         conclude(found.sentences, found.paths)
@@ -28,7 +28,7 @@ def report(folder: Path) -> None:
 def review(file: Path, folder: Path) -> None:
     """Turn the verdicts saved from report.html into gold rows."""
     with working_loop(folder, create=False) as loop:
-        from keras_selfish.rounds import add_verdicts
+        from keras_selfish.runs.rounds import add_verdicts
 
         verdicts, kept_in = add_verdicts(loop.run, file, loop.task.proposed_maps(loop.kept(loop.finished()).outcome))
         if kept_in is None:
@@ -44,7 +44,7 @@ def review(file: Path, folder: Path) -> None:
 def evaluate(truth: Path, folder: Path) -> None:
     """Score the run against known truth."""
     with working_loop(folder, create=False) as loop:
-        from keras_selfish import publish
+        from keras_selfish.loop import publish
 
         found = publish.evaluate(loop, truth)
         conclude(found.sentences, found.paths)

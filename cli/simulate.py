@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from keras_selfish.data.sky.sky_settings import SkySettings
+from keras_selfish.sky.settings import SkySettings
 
 
 @click.command(context_settings={"show_default": True})
@@ -24,7 +24,7 @@ from keras_selfish.data.sky.sky_settings import SkySettings
 @click.option("--seed", default=SkySettings.seed, help="Seeds all that is random.")
 def simulate(folder: Path, **options: Any) -> None:
     """Simulate a sky whose catalogue misses some supernovae."""
-    from keras_selfish.data.sky.simulate import simulate as write_sky
+    from keras_selfish.sky.simulate import simulate as write_sky
 
     settings = SkySettings(**options)
     catalog = write_sky(folder, settings)

@@ -73,7 +73,7 @@ def relabel(super_epochs: int | None, purity: float | None, threshold: float | N
     if super_epochs:
         inputs["overrides"]["loop.stop_early"] = False
     with working_loop(**inputs) as loop:
-        from keras_selfish.publish import publish
+        from keras_selfish.loop.publish import publish
 
         found = publish(loop, loop.run_all())
         conclude(found.sentences, found.paths)
@@ -89,7 +89,7 @@ def relabel(super_epochs: int | None, purity: float | None, threshold: float | N
 def demo(context: click.Context, folder: Path, seed: int | None) -> None:
     """Recover missed supernovae on a small simulated sky."""
     from keras_selfish.cli.results import evaluate
-    from keras_selfish.runs import DEMO_SKY
+    from keras_selfish.runs.folder import DEMO_SKY
 
     context.invoke(relabel, folder=folder, seed=seed, config="demo", overrides={})
     click.echo("\nAgainst the simulation's truth, which the run never saw:")

@@ -22,10 +22,10 @@ from keras_selfish.errors import InputError
 )  # fmt: skip
 def suggest_gold(data: str, config: str | None, overrides: dict[str, Any], count: int, seed: int, out: Path) -> None:
     """Pick the rows to check first, to get gold."""
-    from keras_selfish import suggest
-    from keras_selfish.config import data_settings
     from keras_selfish.data.dataset import ClassLabels, MaskLabels, SourceLabels
-    from keras_selfish.data.load import load
+    from keras_selfish.labels import suggest
+    from keras_selfish.readers.load import load
+    from keras_selfish.runs.config import data_settings
 
     if os.path.lexists(out):
         raise InputError(f"{out} exists, and may hold your corrections. Choose another --out.")

@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from keras_selfish.api import relabel
     from keras_selfish.evolve.evolver import Evolver
     from keras_selfish.evolve.support import Support
-    from keras_selfish.networks import load_model
     from keras_selfish.tasks.base import Result
+    from keras_selfish.tasks.networks import load_model
 
 __version__ = "0.1.0"
 __all__ = ["DivergedError", "Evolver", "InputError", "Result", "SelfishError", "Support", "load_model", "relabel"]
@@ -23,7 +23,7 @@ _MODULES = {
     "Evolver": "evolve.evolver",
     "Result": "tasks.base",
     "Support": "evolve.support",
-    "load_model": "networks",
+    "load_model": "models.saving",
     "relabel": "api",
 }
 

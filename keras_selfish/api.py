@@ -9,13 +9,13 @@ from typing import Any
 
 import keras
 
-from keras_selfish.data.arrays import from_arrays, in_given_form
 from keras_selfish.errors import InputError
-from keras_selfish.loop import Loop
-from keras_selfish.publish import publish
-from keras_selfish.runs import open_run
+from keras_selfish.loop.closed import Loop
+from keras_selfish.loop.publish import publish
+from keras_selfish.readers.arrays import from_arrays, in_given_form
+from keras_selfish.runs.folder import open_run
 from keras_selfish.tasks.base import Result
-from keras_selfish.training import pack, unpack
+from keras_selfish.tasks.training import pack, unpack
 
 
 def relabel(

@@ -6,10 +6,11 @@ A field's default is what a stored run that lacks the key gets, so it must never
 from dataclasses import dataclass, field
 from typing import Any
 
-from keras_selfish.data.settings import DataSettings
-from keras_selfish.tasks.classes.settings import ClassSettings
-from keras_selfish.tasks.maps.settings import MapSettings
+from keras_selfish import limits
+from keras_selfish.errors import InputError
 
+COLUMNS = ("id", "file", "label", "gold", "object", "science", "template", "target", "x", "y", "ra", "dec")
+_LOSSES = {"choices": ("l1", "l2", "bce")}
 _OPTIMIZERS = ("adam", "adamw", "sgd", "rmsprop")
 
 
@@ -19,6 +20,40 @@ def _within(default: float, low: float, high: float = float("inf")) -> Any:
 
 def _one_of(*choices: str) -> Any:
     return field(default=choices[0], metadata={"choices": choices})
+
+
+@dataclass(frozen=True)
+class DataSettings:
+    # Gold rows of sources that cannot mark them: the last N rows of IDX and TFDS, a stratified draw from class
+    # folders. -1 is 15% of the rows (the paper's 9,000 of MNIST), or none when there is a `gold_table`.
+    gold_rows: int = -1
+    gold_table: str = ""  # a second table, of gold rows
+    columns: dict[str, str] = field(default_factory=dict)  # our name -> the header in the user's table
+    encoding: str = ""  # of tables that are not Unicode; empty is Windows-1252, with a warning
+    pixel_origin: int = 0  # the x and y of the first pixel
+    image_size: int = 0  # class images are resized to a square of this side; 0 chooses from the images
+    tfds_dir: str = ""  # empty is TFDS's own default
+    tfds_split: str = "train"
+    max_rows: int = 0  # keep only the first N rows that are not gold; 0 keeps all
+
+    def __post_init__(self) -> None:
+        ranges = {
+            "gold_rows": (-1, limits.MAX_ROWS),
+            "pixel_origin": (0, 1),
+            "image_size": (0, limits.MAX_MODEL_SIDE),
+            "max_rows": (0, limits.MAX_ROWS),
+        }
+        for name, (low, high) in ranges.items():
+            if not low <= getattr(self, name) <= high:
+                raise InputError(f"data.{name} must be from {low} to {high:,}; received {getattr(self, name)}")
+        for name in self.columns:
+            if name not in COLUMNS:
+                raise InputError(f"data.columns.{name} is not a column that is read; they are {', '.join(COLUMNS)}")
+        if self.encoding:
+            try:
+                "a".encode(self.encoding)
+            except (LookupError, ValueError):
+                raise InputError(f"data.encoding must name a code page, such as cp1251: {self.encoding!r}") from None
 
 
 @dataclass(frozen=True)
@@ -90,6 +125,39 @@ class LoopSettings:
     stop_early: bool = False
     keep: str = _one_of("last", "best")
     tolerance: float = _within(0.0, 0)
+
+
+@dataclass(frozen=True)
+class ClassSettings:
+    method: str = field(default="paper", metadata={"choices": ("paper", "posterior")})
+    threshold: float = field(default=0.0, metadata={"range": (0, 1)})
+    augment: bool = False
+    warm_up_steps: int = field(default=0, metadata={"range": (0, 10**7)})
+    min_steps: int = field(default=0, metadata={"range": (0, 10**7)})
+    max_epochs: int = field(default=0, metadata={"range": (0, 10**7)})
+    e2l_min_steps: int = field(default=0, metadata={"range": (0, 10**7)})
+    self_training: float = field(default=0.0, metadata={"range": (0, 100)})
+
+
+@dataclass(frozen=True)
+class MapSettings:
+    method: str = field(default="paper", metadata={"choices": ("paper", "trusted")})
+    purity: float = 0.9  # of the accepted discoveries
+    sigma: float = field(default=1.2, metadata={"range": (0.5, 20)})  # of a source in a heat map, in pixels
+    loss: str = field(default="l1", metadata=_LOSSES)
+    e2l_loss: str = field(default="l1", metadata=_LOSSES)
+    target_scale: float = field(default=100.0, metadata={"range": (1e-3, 1e6)})  # under l1 and l2
+    shift: float = field(default=20 / 256, metadata={"range": (0, 0.5)})  # the largest, as a share of the side
+    hard_threshold: float = field(default=0.5, metadata={"range": (0, 1)})  # of the hard cosine similarity
+    epoch_samples: int = field(default=0, metadata={"range": (0, 10**9)})  # 0 visits each row once
+    e2l_epoch_samples: int = field(default=0, metadata={"range": (0, 10**9)})
+    blank_rows: bool = True  # whether the trusted method learns from blank rows outside gold
+
+    def __post_init__(self) -> None:
+        if not 0 < self.purity < 1:
+            raise InputError(f"maps.purity must be above 0 and below 1; received {self.purity}")
+        if self.method == "trusted" and (self.loss, self.e2l_loss) != ("bce", "bce"):
+            raise InputError("maps.method 'trusted' works on logits, so maps.loss and maps.e2l_loss must be 'bce'")
 
 
 @dataclass(frozen=True)

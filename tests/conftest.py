@@ -21,3 +21,15 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip(f"no real data in {folder}; set KERAS_SELFISH_DATA")
     return folder
+
+
+@pytest.fixture
+def telescope(tmp_path):
+    from telescope import Telescope
+
+    return Telescope(tmp_path)
+
+
+@pytest.fixture
+def forms(shared_data):
+    return shared_data / "fits-forms"

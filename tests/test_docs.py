@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from keras_selfish import config
 from keras_selfish.cli.main import main
+from keras_selfish.runs import config
 from keras_selfish.settings import Config
 
 ROOT = Path(__file__).parents[1]

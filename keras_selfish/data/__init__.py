@@ -1,1 +1,1 @@
-"""Readers, splits and label noise."""
+"""A data set, its rows and its splits."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from keras_selfish.data import limits
+from keras_selfish import limits
 from keras_selfish.data.problems import Problems, some
 from keras_selfish.data.rows import Rows, chunks
 from keras_selfish.errors import InputError

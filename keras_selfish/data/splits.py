@@ -1,5 +1,6 @@
 """Which rows a model may learn from. Every split keeps an object on one side."""
 
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,11 @@ class Split:
     train: np.ndarray  # labels in doubt
     fit: np.ndarray  # trusted labels that the primary may train on: gold and reviewed rows
     held: np.ndarray  # gold that it must never see, since E2L and every estimate are fitted there
+
+
+def random_stream(*key: int | str) -> np.random.Generator:
+    """Random numbers that depend on `key` alone, so that a resumed run draws what an undisturbed one would."""
+    return np.random.default_rng([zlib.crc32(part.encode()) if isinstance(part, str) else part for part in key])
 
 
 def train_rows(data: Dataset) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jinja2.utils import htmlsafe_json_dumps
 
-from keras_selfish.data import cells
+from keras_selfish.data.tables import cells
 from keras_selfish.report import pictures
 from keras_selfish.report.content import MAX_CLASS_ENTRIES, ClassEntry, MapEntry, Report
 

@@ -1,1 +1,1 @@
-"""All that differs between class labels and image-like labels."""
+"""How each kind of label is learnt, and what its user gets."""

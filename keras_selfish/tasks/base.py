@@ -18,7 +18,7 @@ from keras_selfish.data.rows import Rows
 from keras_selfish.data.splits import Split
 from keras_selfish.report.content import Report
 from keras_selfish.settings import Config
-from keras_selfish.training import Lesson, Loss, Trainer
+from keras_selfish.tasks.training import Lesson, Loss, Trainer
 
 Notes = dict[str, np.ndarray]
 Predict = Callable[[np.ndarray], np.ndarray]

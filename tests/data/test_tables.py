@@ -11,11 +11,11 @@ from astropy.table import Table as AstropyTable
 from hypothesis import example, given
 from hypothesis import strategies as st
 
+from keras_selfish import limits
 from keras_selfish.console import collect_warnings
-from keras_selfish.data import limits
 from keras_selfish.data.problems import Problems
 from keras_selfish.data.tables import read_table, write_table
-from keras_selfish.data.text import read_text
+from keras_selfish.data.tables.text import read_text
 from keras_selfish.errors import InputError
 
 IDS = ["007", "NA", "1048197683315015009"]

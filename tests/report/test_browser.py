@@ -10,9 +10,9 @@ import pytest
 from PIL import Image
 from report.samples import HEIGHT, WIDTH, class_data, class_entry, mask_data, mask_entry, source_data, source_entry
 
+from keras_selfish.labels.review import Verdict, read_verdicts
 from keras_selfish.report.content import Figure, NoiseMatrix, Progress, Report
 from keras_selfish.report.page import render_page
-from keras_selfish.review import Verdict, read_verdicts
 
 playwright = pytest.importorskip("playwright.sync_api", reason="the page is tested with Playwright")
 expect = playwright.expect

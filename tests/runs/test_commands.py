@@ -12,7 +12,7 @@ from blobs import QUICK_FLAGS, write_blobs
 from commands import read_rows, run
 
 from keras_selfish import load_model
-from keras_selfish.runs import open_run
+from keras_selfish.runs.folder import open_run
 
 
 @pytest.fixture(scope="module")

@@ -14,9 +14,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
-from keras_selfish.data.sky import world
-from keras_selfish.data.sky.fits import read_image
 from keras_selfish.errors import InputError
+from keras_selfish.sky import world
+from keras_selfish.sky.fits import read_image
 
 pytestmark = pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")
 RAMP = np.arange(48, dtype=np.float32).reshape(6, 8)

@@ -8,10 +8,10 @@ from click.testing import CliRunner
 
 from keras_selfish import console
 from keras_selfish.cli.simulate import simulate as command
-from keras_selfish.data.sky.scenes import point_source, visits
-from keras_selfish.data.sky.simulate import SkySettings, simulate
 from keras_selfish.data.tables import read_table
 from keras_selfish.errors import InputError
+from keras_selfish.sky.scenes import point_source, visits
+from keras_selfish.sky.simulate import SkySettings, simulate
 
 
 def rows_of(path):

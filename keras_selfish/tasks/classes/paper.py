@@ -6,14 +6,14 @@ import keras
 import numpy as np
 
 from keras_selfish.data.dataset import UNLABELLED
-from keras_selfish.data.noise import symmetric
-from keras_selfish.data.splits import Split
+from keras_selfish.data.splits import Split, random_stream
+from keras_selfish.labels.noise import symmetric
 from keras_selfish.models.history_e2l import history_e2l
 from keras_selfish.tasks.base import Member, Notes, Outcome, Predict
 from keras_selfish.tasks.classes.decisions import most_likely
 from keras_selfish.tasks.classes.estimates import BLANK, CLEAN, NOISED, TRAINING_ONLY
 from keras_selfish.tasks.classes.task import ClassTask, Variant, cross_entropy
-from keras_selfish.training import Batch, Lesson, Trainer, random_stream
+from keras_selfish.tasks.training import Batch, Lesson, Trainer
 
 _FOLLOWED_ROWS = 1000
 _AGREEMENT_ROWS = 10_000

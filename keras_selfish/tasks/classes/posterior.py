@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from keras_selfish.data.dataset import UNLABELLED
 from keras_selfish.data.rows import ComputedRows, chunks
-from keras_selfish.data.splits import Split, spread_groups, train_rows
+from keras_selfish.data.splits import Split, random_stream, spread_groups, train_rows
 from keras_selfish.models.history_e2l import posterior_e2l
 from keras_selfish.tasks.base import Member, Notes, Outcome, Predict
 from keras_selfish.tasks.classes.augment import jitter
@@ -27,7 +27,7 @@ from keras_selfish.tasks.classes.noise_model import (
     temper,
 )
 from keras_selfish.tasks.classes.task import ClassTask, Variant, cross_entropy, repeat_to
-from keras_selfish.training import Batch, Lesson, Trainer, random_stream
+from keras_selfish.tasks.training import Batch, Lesson, Trainer
 
 _NOISED_VARIANTS = 3
 _MATRIX_ROWS = 12_000

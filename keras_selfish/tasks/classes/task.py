@@ -14,15 +14,16 @@ from keras_selfish import console
 from keras_selfish.data.dataset import UNLABELLED, ClassLabels, Dataset
 from keras_selfish.data.problems import some
 from keras_selfish.data.rows import ComputedRows, Rows
+from keras_selfish.data.splits import random_stream
 from keras_selfish.data.tables import write_table
-from keras_selfish.data.truth import read_truth
+from keras_selfish.readers.truth import read_truth
 from keras_selfish.report.content import Report
 from keras_selfish.settings import Config
 from keras_selfish.tasks.base import Assessment, Examples, Findings, HeldOut, Member, Notes, Outcome, Result, Task
 from keras_selfish.tasks.classes import estimates, primary, telling
 from keras_selfish.tasks.classes.decisions import Decisions, calibration_error, decide, most_likely, score_labels
 from keras_selfish.tasks.classes.noise_model import TINY
-from keras_selfish.training import Batch, Lesson, Loss, Trainer, random_stream
+from keras_selfish.tasks.training import Batch, Lesson, Loss, Trainer
 
 _TRIAL_ROWS = 256
 _SETTLED_SHARE = 1e-3  # of the labels, changing from one super-epoch to the next

@@ -6,7 +6,7 @@ import numpy as np
 
 from keras_selfish import console
 from keras_selfish.tasks.maps.metrics import recall_at
-from keras_selfish.tasks.maps.survey import Survey
+from keras_selfish.tasks.maps.search import Search
 
 _TOLERANCE = 0.05  # of purity
 _NOTABLE_SHARE = 0.03  # missed objects per row
@@ -26,10 +26,10 @@ class Estimates:
     false_discoveries: float | None = None
 
 
-def estimate(survey: Survey) -> Estimates:
-    calibration, listing = survey.calibration, survey.listing
-    missed, countable = float(calibration.missed.sum()), survey.trials.has_blanks
-    best_recall = recall_at(*calibration.curve(), survey.purity) if countable and missed else None
+def estimate(search: Search) -> Estimates:
+    calibration, listing = search.calibration, search.listing
+    missed, countable = float(calibration.missed.sum()), search.trials.has_blanks
+    best_recall = recall_at(*calibration.curve(), search.purity) if countable and missed else None
     scores = listing.scores[listing.accepted]
     if not len(scores):
         return Estimates(missed, best_recall)
@@ -40,9 +40,9 @@ def estimate(survey: Survey) -> Estimates:
     return Estimates(missed, best_recall, *_summarise(recall), middle, interval, (1 - middle) * len(scores))
 
 
-def warn_of_limits(survey: Survey, estimates: Estimates) -> None:
-    asked = survey.purity
-    if not survey.trials.has_blanks:
+def warn_of_limits(search: Search, estimates: Estimates) -> None:
+    asked = search.purity
+    if not search.trials.has_blanks:
         console.warn(
             "Gold has no blank cutouts, so false discoveries cannot be estimated, and the purity may be far from "
             f"{asked:.0%}. Add gold rows that hold nothing."
@@ -57,13 +57,13 @@ def warn_of_limits(survey: Survey, estimates: Estimates) -> None:
             f"The list may be purer than the {asked:.0%} asked for: gold is too small to tell more than that it is "
             f"{interval[0]:.0%} to {interval[1]:.0%} pure."
         )
-    elif not interval and estimates.missed >= _NOTABLE_SHARE * len(survey.rows):
+    elif not interval and estimates.missed >= _NOTABLE_SHARE * len(search.rows):
         console.warn(
-            f"The labels seem to miss about {estimates.missed:,.0f} {survey.objects.noun}s, but gold is too small to "
+            f"The labels seem to miss about {estimates.missed:,.0f} {search.objects.noun}s, but gold is too small to "
             f"tell that any list is {asked:.0%} pure. Add gold, or lower --purity."
         )
-    if not survey.trials.hits.any():
-        console.warn(f"The models found no {survey.objects.noun} in held-out gold, so nothing can be accepted.")
+    if not search.trials.hits.any():
+        console.warn(f"The models found no {search.objects.noun} in held-out gold, so nothing can be accepted.")
 
 
 def _summarise(draws: np.ndarray) -> tuple[float, tuple[float, float]]:

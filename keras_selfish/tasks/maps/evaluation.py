@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 
 from keras_selfish.tasks.maps.metrics import cosine, purity_curve, recall_at
-from keras_selfish.tasks.maps.survey import Survey
+from keras_selfish.tasks.maps.search import Search
 
 _PURITIES = (0.9, 0.95)
 Truth = Callable[[int], np.ndarray]
 
 
-def score(survey: Survey, truth: Truth, hard_threshold: float) -> dict[str, Any]:
+def score(search: Search, truth: Truth, hard_threshold: float) -> dict[str, Any]:
     """The paper's metrics and ours, over the train rows. Shares run from 0 to 1, and are None where nothing counts."""
-    objects, listing = survey.objects, survey.listing
+    objects, listing = search.objects, search.listing
     places = defaultdict(list)
     for place, candidate in enumerate(listing.candidates):
         places[candidate.row].append(place)
     hits, missed = np.zeros(len(listing.candidates), bool), np.zeros(len(objects.data), int)
     similarities, clean_before, clean_after = [], [], []
-    for row, heat in survey.heat_maps(survey.rows):
+    for row, heat in search.heat_maps(search.rows):
         label, true, own = objects.label(row), truth(row), np.array(places[row], int)
         lacking = objects.without(true, label)
         missed[row] = objects.count(lacking)
@@ -51,7 +51,7 @@ def score(survey: Survey, truth: Truth, hard_threshold: float) -> dict[str, Any]
         "discoveries_beside_catalogued": int((hits & listing.accepted & ~in_blank).sum()),
         "recall_at_purity": {
             f"{purity:g}": recall_at(*curve, purity) if missed[blank_rows].any() else None
-            for purity in sorted({*_PURITIES, survey.purity})
+            for purity in sorted({*_PURITIES, search.purity})
         },
     }
 

@@ -11,7 +11,7 @@ from keras_selfish.settings import Config
 from keras_selfish.tasks.base import Examples, Outcome, Predict
 from keras_selfish.tasks.maps.losses import MapLoss
 from keras_selfish.tasks.maps.objects import Objects
-from keras_selfish.training import Lesson, Trainer
+from keras_selfish.tasks.training import Lesson, Trainer
 
 
 class Method(ABC):

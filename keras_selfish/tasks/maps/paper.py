@@ -9,7 +9,7 @@ from keras_selfish.models.transinet import transinet
 from keras_selfish.tasks.base import Examples, Outcome, Predict
 from keras_selfish.tasks.maps.augment import jumble
 from keras_selfish.tasks.maps.method import Method, epoch_items, frames_as_channels
-from keras_selfish.training import Batch, Lesson, Trainer
+from keras_selfish.tasks.training import Batch, Lesson, Trainer
 
 _AXIS_FLIPS = 4
 

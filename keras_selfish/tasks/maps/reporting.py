@@ -8,13 +8,13 @@ from keras_selfish.report.content import Figure, MapEntry, Progress, PurityCurve
 from keras_selfish.tasks.base import Outcome
 from keras_selfish.tasks.maps.estimates import Estimates, estimate
 from keras_selfish.tasks.maps.objects import Candidate
+from keras_selfish.tasks.maps.search import Search
 from keras_selfish.tasks.maps.sources import Sources
-from keras_selfish.tasks.maps.survey import Survey
 
 _DOUBTFUL_SHARE = 0.1  # of the gallery, at most
 
 
-def sentences(ours: Survey, baseline: Survey, estimates: Estimates) -> list[str]:
+def sentences(ours: Search, baseline: Search, estimates: Estimates) -> list[str]:
     noun, accepted = ours.objects.noun, int(ours.listing.accepted.sum())
     said = [
         f"Accepted {_count(accepted, f'new {noun}')} in {len(ours.accepted):,} of {len(ours.rows):,} rows, "
@@ -31,7 +31,7 @@ def sentences(ours: Survey, baseline: Survey, estimates: Estimates) -> list[str]
 
 
 def build_report(
-    ours: Survey, baseline: Survey, kept: Outcome, history: list[Outcome], evolve: Callable[[np.ndarray], np.ndarray]
+    ours: Search, baseline: Search, kept: Outcome, history: list[Outcome], evolve: Callable[[np.ndarray], np.ndarray]
 ) -> Report:
     estimates, name = estimate(ours), f"recall at {ours.purity:.0%} purity"
     note = "" if ours.trials.has_blanks else "Gold has no blank cutouts."
@@ -70,7 +70,7 @@ def gallery_places(candidates: int, accepted: int, room: int) -> list[int]:
     return [*range(best), *range(first, first + rest)]
 
 
-def _entries(ours: Survey, baseline: Survey, evolve: Callable[[np.ndarray], np.ndarray]) -> list[MapEntry]:
+def _entries(ours: Search, baseline: Search, evolve: Callable[[np.ndarray], np.ndarray]) -> list[MapEntry]:
     objects, listing, doubtful = ours.objects, ours.listing, baseline.doubtful
     has_positions = isinstance(objects, Sources)
     limit = entry_limit(objects.data.x.shape[1:], evolve(ours.rows[:0]).shape[1:])

@@ -10,7 +10,8 @@ from scipy.spatial.distance import cdist
 
 from keras_selfish.data.dataset import Dataset, SourceLabels
 from keras_selfish.data.rows import Rows
-from keras_selfish.data.sky import discoveries, heatmaps
+from keras_selfish.sky import heatmaps
+from keras_selfish.tasks.maps import discoveries
 from keras_selfish.tasks.maps.objects import Candidate, Listing, Objects
 
 MATCH_PIXELS = 2.0

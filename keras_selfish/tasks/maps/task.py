@@ -33,10 +33,10 @@ from keras_selfish.tasks.maps.masks import Masks
 from keras_selfish.tasks.maps.metrics import average_precision
 from keras_selfish.tasks.maps.objects import Objects
 from keras_selfish.tasks.maps.paper import PaperMethod
+from keras_selfish.tasks.maps.search import Search
 from keras_selfish.tasks.maps.sources import Sources
-from keras_selfish.tasks.maps.survey import Survey
 from keras_selfish.tasks.maps.trusted import TrustedMethod
-from keras_selfish.training import Lesson, Loss, Trainer
+from keras_selfish.tasks.training import Lesson, Loss, Trainer
 
 
 class MapTask(Task):
@@ -46,7 +46,7 @@ class MapTask(Task):
         super().__init__(data, config)
         self.objects = _objects_of(data, config)
         self.method = (PaperMethod if config.maps.method == "paper" else TrustedMethod)(self.objects, config)
-        self._surveys: dict[tuple[int, bool], Survey] = {}
+        self._searches: dict[tuple[int, bool], Search] = {}
         if not self.objects.counts[data.gold].any():
             raise InputError(
                 f"No gold row holds any {self.objects.noun}, so gold cannot show what a missed one is like."
@@ -117,7 +117,7 @@ class MapTask(Task):
         return Assessment(ours, summary, {"average_precision": ours, "baseline_average_precision": baseline})
 
     def write(self, kept: Outcome, folder: Path) -> Findings:
-        ours, baseline = self.survey(kept), self.survey(kept, baseline=True)
+        ours, baseline = self.search(kept), self.search(kept, baseline=True)
         estimates = estimate(ours)
         warn_of_limits(ours, estimates)
         paths = self.objects.write(folder, ours.listing, baseline.doubtful, ours.corrected(), kept.train)
@@ -135,26 +135,26 @@ class MapTask(Task):
 
     def result(self, kept: Outcome, metrics: dict[str, Any]) -> Result:
         """A label's confidence is the chance that each of its row's candidates was decided rightly."""
-        survey, everything = self.survey(kept), np.arange(len(self.data))
-        listing = survey.listing
+        search, everything = self.search(kept), np.arange(len(self.data))
+        listing = search.listing
         rows = np.array([candidate.row for candidate in listing.candidates], int)
         confidence, given_confidence = np.ones((2, len(everything)))
         np.multiply.at(confidence, rows, np.where(listing.accepted, listing.scores, 1 - listing.scores))
         np.multiply.at(given_confidence, rows, 1 - listing.scores)
-        changed = np.isin(everything, list(survey.accepted))
-        return Result(survey.corrected()[everything], confidence, given_confidence, changed, metrics)
+        changed = np.isin(everything, list(search.accepted))
+        return Result(search.corrected()[everything], confidence, given_confidence, changed, metrics)
 
     def report(self, kept: Outcome, history: list[Outcome], evolve: Callable[[np.ndarray], np.ndarray]) -> Report:
-        report = reporting.build_report(self.survey(kept), self.survey(kept, baseline=True), kept, history, evolve)
+        report = reporting.build_report(self.search(kept), self.search(kept, baseline=True), kept, history, evolve)
         return dataclasses.replace(report, support_steps=self.config.support.steps // self.config.evolve.frame_stride)
 
     def evaluate(self, kept: Outcome, history: list[Outcome], truth: Path) -> Findings:
-        from keras_selfish.data.truth import read_truth  # here alone, so that no other step can reach it
+        from keras_selfish.readers.truth import read_truth  # here alone, so that no other step can reach it
 
         labels, settings = self.objects.true_labels(read_truth(truth, self.data)), self.config.maps
         ours, baseline = (
-            evaluation.score(survey, labels, settings.hard_threshold)
-            for survey in (self.survey(kept), self.survey(history[0], baseline=True))
+            evaluation.score(search, labels, settings.hard_threshold)
+            for search in (self.search(kept), self.search(history[0], baseline=True))
         )
         sentences = [
             evaluation.describe(name, figures, self.objects.noun, settings.purity)
@@ -165,19 +165,19 @@ class MapTask(Task):
     def proposed_maps(self, kept: Outcome) -> Rows | None:
         if isinstance(self.objects, Sources):
             return None
-        survey = self.survey(kept)
-        return survey.corrected(survey.best_of_row)
+        search = self.search(kept)
+        return search.corrected(search.best_of_row)
 
-    def survey(self, outcome: Outcome, baseline: bool = False) -> Survey:
+    def search(self, outcome: Outcome, baseline: bool = False) -> Search:
         """The list from E2L's outputs, or from the primary's own."""
         key, held = (outcome.number, baseline), outcome.held_out
-        if key not in self._surveys:
+        if key not in self._searches:
             outputs, held_outputs = (outcome.baseline, held.baseline) if baseline else (outcome.outputs, held.outputs)
             heat_of: Any = self.method.loss.heat if baseline else np.asarray
-            self._surveys[key] = Survey(
+            self._searches[key] = Search(
                 self.objects, outcome.train, outputs, held.examples, held_outputs, heat_of, self.config.maps.purity
             )
-        return self._surveys[key]
+        return self._searches[key]
 
 
 def _objects_of(data: Dataset, config: Config) -> Objects:

@@ -18,7 +18,7 @@ from keras_selfish.tasks.base import Examples, Outcome, Predict
 from keras_selfish.tasks.maps.augment import jumble, orientations, over_flips, vary_sky
 from keras_selfish.tasks.maps.method import Method, frames_as_channels
 from keras_selfish.tasks.maps.sources import Sources
-from keras_selfish.training import Batch, Lesson, Trainer
+from keras_selfish.tasks.training import Batch, Lesson, Trainer
 
 _GOLD_BLANK_EMPHASIS = 3.0  # how much more often a blank gold row is drawn: nothing else shows a blank for certain
 _MOST_COMPLETE = 0.9

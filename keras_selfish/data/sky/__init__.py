@@ -1,1 +1,0 @@
-"""FITS images, sky coordinates, cutouts and the simulated sky."""

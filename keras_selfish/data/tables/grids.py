@@ -1,0 +1,219 @@
+"""Each table format as a grid of text cells, from the header down."""
+
+import csv
+import io
+import itertools
+import math
+import re
+import warnings
+import zipfile
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from keras_selfish import limits
+from keras_selfish.data.problems import reading, some
+from keras_selfish.data.tables import text
+from keras_selfish.data.tables.cells import column_name, value_text
+from keras_selfish.errors import InputError
+
+Line = tuple[int, list[str]]  # the number that the user sees, and the cells
+HEADER_SEARCH_ROWS = 200
+_SEPARATORS = ",;\t| "
+
+
+@dataclass(frozen=True)
+class Grid:
+    header: list[str]
+    lines: Iterable[Line]
+    units: dict[str, str] = field(default_factory=dict)  # by header
+    decimal_comma: bool = False  # whether the format hints at it
+
+
+def read_grid(path: Path, known: Collection[str], encoding: str) -> Grid:
+    """The format is told from the content. The header is the row with the most `known` column names."""
+    content = text.read_bytes(path, limits.MAX_TABLE_BYTES)
+    if content.startswith(b"PK\x03\x04"):
+        return _workbook(content, path, known)
+    if content.startswith(b"SIMPLE  ="):
+        return _fits(content, path, known)
+    if content.startswith((b"\xd0\xcf\x11\xe0", b"PAR1", b"\x89HDF", b"\x93NUMPY", b"\x80\x04", b"\x80\x05")):
+        raise InputError(f"{path} is in a format that is not read; save it as CSV or .xlsx, without a password")
+    if b"<VOTABLE" in content[:4000].replace(b"\0", b"").upper():
+        return _votable(content, path)
+    limits.check_count(path, max(content.count(b"\n"), content.count(b"\r")) - 1, limits.MAX_ROWS, "rows")
+    limits.check_count(path, max(map(content.count, b",;\t")), limits.MAX_CELLS, "cells or more")
+    body = text.decode(content, path, encoding)
+    if re.match(r"\s*# %ECSV", body):
+        return _ecsv(re.sub("\r\n?", "\n", body).replace("\xa0", " "), path)
+    if re.match(r"#\s+1 [A-Z_]+\b.*\s+#\s+\d+ [A-Z_]", body[:1000]):
+        return _sextractor(body, path)
+    return _delimited(body, path, known)
+
+
+def _find_header(lines: Sequence[Line], known: Collection[str]) -> tuple[tuple[int, int], int]:
+    """How much the best line looks like a header, and its index."""
+    names = [{column_name(cell) for cell in cells[: limits.MAX_COLUMNS]} - {""} for _, cells in lines]
+    scores = [len(found.intersection(known)) for found in names]
+    if any(scores):
+        best = scores.index(max(scores))
+        return (scores[best], 0), best
+    best = next((index for index, found in enumerate(names) if len(found) > 1), 0)
+    return (0, len(names[best]) if names else 0), best
+
+
+def _filled(lines: Iterable[Line]) -> Iterator[Line]:
+    return (line for line in lines if any(map(str.strip, line[1])))
+
+
+def _split(body: str, separator: str, path: Path) -> Iterator[Line]:
+    def lines() -> Iterator[str]:
+        for found in re.finditer(r"[^\r\n]+(?:\r\n?|\n)?|\r\n?|\n", body):
+            limits.check_count(f"A line of {path}", found.end() - found.start(), limits.MAX_LINE_CHARS, "characters")
+            yield found[0].strip() + "\n" if separator == " " else found[0]
+
+    # The csv module lets an open quote swallow the rest of the file; this last line shows when it has.
+    reader = csv.reader(itertools.chain(lines(), ["\0"]), delimiter=separator, skipinitialspace=True)
+    number = 1
+    try:
+        for cells in reader:
+            if cells == ["\0"]:
+                return
+            if cells and cells[-1].endswith("\0"):
+                raise csv.Error("a quotation mark is never closed")
+            yield number, cells
+            number += 1
+    except csv.Error as error:
+        raise InputError(f"{path}, row {number}: {error}") from None
+
+
+def _delimited(body: str, path: Path, known: Collection[str]) -> Grid:
+    def fit(separator: str) -> tuple[tuple[int, int], int]:
+        head: list[Line] = []
+        try:
+            for line in itertools.islice(_filled(_split(body[:1_000_000], separator, path)), HEADER_SEARCH_ROWS):
+                head.append(line)
+        except InputError:
+            pass  # under the right separator, reading the rows reports it
+        score, index = _find_header(head, known)
+        # Any title has spaces, so they separate only a header that is plainly ours.
+        if separator == " " and (score[0] < 2 or any(mark in "".join(head[index][1]) for mark in ",;\t|")):
+            return (-1, 0), 0
+        return score, index
+
+    fits = {separator: fit(separator) for separator in _SEPARATORS}
+    separator = max(fits, key=lambda separator: fits[separator][0])
+    lines = itertools.islice(_filled(_split(body, separator, path)), fits[separator][1], None)
+    return Grid(next(lines, (0, []))[1], lines, decimal_comma=separator == ";")
+
+
+def _ecsv(body: str, path: Path) -> Grid:
+    """Astropy reads the description; the cells stay as typed."""
+    from astropy.table.meta import get_header_from_yaml
+
+    comments = re.findall(r"^#(.*)", body, re.MULTILINE)
+    limits.check_bytes(f"the header of {path}", sum(map(len, comments)), limits.MAX_CONFIG_BYTES)
+    with reading(path, "ECSV"):
+        description = get_header_from_yaml([line.rstrip() for line in comments[1:] if not line.startswith("#")])
+        units = {str(column["name"]): column.get("unit") for column in description["datatype"]}
+        separator = "," if description.get("delimiter") == "," else " "
+    lines = _filled(_split(re.sub(r"^#.*", "", body, flags=re.MULTILINE), separator, path))
+    return Grid(next(lines, (0, []))[1], lines, {name: unit for name, unit in units.items() if isinstance(unit, str)})
+
+
+def _sextractor(body: str, path: Path) -> Grid:
+    from astropy.io import ascii
+
+    with reading(path, "a SExtractor catalogue"):
+        return _from_astropy(ascii.read(body.splitlines(), format="sextractor", guess=False))
+
+
+def _fits(content: bytes, path: Path, known: Collection[str]) -> Grid:
+    from astropy.io import fits
+    from astropy.table import Table
+
+    with (
+        reading(path, "a FITS table"),
+        warnings.catch_warnings(action="ignore"),
+        fits.open(io.BytesIO(content)) as hdus,
+    ):
+        tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
+        if not tables:
+            raise InputError(f"{path} holds no table; list images in a table, or cut frames with `cutout`")
+        for hdu in tables:
+            limits.check_count(path, hdu.header["NAXIS2"], limits.MAX_ROWS, "rows")
+            limits.check_count(path, hdu.header["TFIELDS"], limits.MAX_COLUMNS, "columns")
+            if hdu.size > len(content):
+                raise InputError(f"{path} is torn: it is shorter than its header says")
+        scores = [_find_header([(0, hdu.columns.names)], known)[0] for hdu in tables]
+        return _from_astropy(Table.read(tables[_only_best(path, scores, [hdu.name for hdu in tables])]))
+
+
+def _votable(content: bytes, path: Path) -> Grid:
+    from astropy.io import votable
+
+    declared = re.match(rb"[^>]*encoding\s*=\s*[\"']([\w-]+)", content[:200])
+    plain = text.decode(content, path, declared[1].decode() if declared else "").encode("utf-8", "replace")
+    plain = re.sub(rb"\A\s*<\?xml[^>]*>", b"", plain)
+    # Astropy would fetch a stream's address, and sets aside memory for whatever sizes the file declares.
+    if re.search(rb"<!ENTITY|<(\w+:)?(FITS|PARQUET)\b|<(\w+:)?STREAM[^>]*href", plain):
+        raise InputError(f"{path} refers to data outside its table; save it as a VOTable with the data inside")
+    rows = max([plain.count(b"<TR")] + [int(count) for count in re.findall(rb"nrows\s*=\s*[\"']\s*(\d{1,30})", plain)])
+    limits.check_count(path, rows, limits.MAX_ROWS, "rows")
+    sizes = [re.findall(rb"\d{1,30}", size) for size in re.findall(rb"arraysize\s*=\s*[\"']([^\"']*)", plain)]
+    width = sum(math.prod(int(side) for side in size[:8]) for size in sizes)
+    limits.check_bytes(path, 4 * width * max(rows, 1), limits.MAX_TABLE_BYTES)
+    with reading(path, "a VOTable"), warnings.catch_warnings(action="ignore"):
+        table = votable.parse(
+            io.BytesIO(b'<?xml version="1.0" encoding="utf-8"?>' + plain), verify="ignore"
+        ).get_first_table()
+        return _from_astropy(table.to_table(use_names_over_ids=True))
+
+
+def _from_astropy(table: Any) -> Grid:
+    names = [name for name in table.colnames if table[name].ndim == 1]
+    columns = []
+    for name in names:
+        values, masked = np.asarray(table[name]), np.ma.getmaskarray(table[name])
+        columns.append(["" if hidden else value_text(value) for value, hidden in zip(values, masked, strict=True)])
+    units = {name: str(table[name].unit) for name in names if table[name].unit is not None}
+    return Grid(names, enumerate(map(list, zip(*columns, strict=True)), 1), units)
+
+
+def _workbook(content: bytes, path: Path, known: Collection[str]) -> Grid:
+    import openpyxl
+
+    with reading(path, "an .xlsx workbook"), warnings.catch_warnings(action="ignore"):
+        members = zipfile.ZipFile(io.BytesIO(content)).infolist()
+        limits.check_bytes(path, sum(member.file_size for member in members), limits.MAX_TABLE_BYTES)
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
+        sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+        found = [_find_header(list(itertools.islice(_sheet(sheet), HEADER_SEARCH_ROWS)), known) for sheet in sheets]
+        best = _only_best(path, [score for score, _ in found], [sheet.title for sheet in sheets])
+        lines = list(_sheet(sheets[best]))[found[best][1] :]
+    return Grid(lines[0][1] if lines else [], lines[1:])
+
+
+def _sheet(sheet: Any) -> Iterator[Line]:
+    def shown(cell: Any) -> str:
+        if type(cell.value) is int and re.fullmatch("0{2,30}", cell.number_format or ""):
+            return f"{cell.value:0{len(cell.number_format)}}"  # 7 formatted as 007
+        # A spreadsheet keeps 15 digits; the exponent lets the check for rounded ids see that.
+        if type(cell.value) is int and abs(cell.value) >= 1e15 and cell.value % 10 == 0:
+            return f"{cell.value:.14E}" if float(f"{cell.value:.14E}") == cell.value else str(cell.value)
+        return value_text(cell.value)
+
+    sheet.reset_dimensions()  # the size that a file declares is often wrong
+    for number, row in enumerate(sheet.iter_rows(), 1):
+        limits.check_count(f"sheet {sheet.title!r}", number, 2**20, "rows")
+        yield from _filled([(number, [shown(cell) for cell in row[: limits.MAX_COLUMNS + 1]])])
+
+
+def _only_best(path: Path, scores: list[tuple[int, int]], names: list[str]) -> int:
+    best = [index for index, score in enumerate(scores) if score == max(scores)]
+    if len(best) > 1 and max(scores)[0]:
+        raise InputError(f"{path} holds several tables that fit: {some(names[index] for index in best)}; keep one")
+    return best[0]

@@ -1,0 +1,221 @@
+"""Tables as people save them, read as text; and CSV files that are safe to open in a spreadsheet."""
+
+import csv
+import dataclasses
+import math
+import os
+import unicodedata
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from keras_selfish import files, limits
+from keras_selfish.data.problems import Problems, quoted, some
+from keras_selfish.data.tables import cells
+from keras_selfish.data.tables.grids import Grid, read_grid
+from keras_selfish.errors import InputError
+from keras_selfish.settings import COLUMNS
+
+# The names that tell a header from a title above it.
+KNOWN_COLUMNS = (*COLUMNS, "x_image", "y_image", "alpha_j2000", "delta_j2000", "given_label", "verdict", "score")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of trimmed text. A column's name is its header in lower case, with `_` between words."""
+
+    path: Path
+    columns: dict[str, list[str]]
+    headers: dict[str, str]  # by name: the header as typed
+    units: dict[str, str]  # by name, where the file gives one
+    lines: list[int]  # each row's number as the user sees it
+    origins: list[Path]  # each row's file, which differs from `path` for rows of a second table
+    decimal_comma: bool = False  # whether the format hints at it
+    padded_labels: frozenset[str] = frozenset()  # labels that were typed both with and without spaces around them
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.columns
+
+    def __getitem__(self, name: str) -> list[str]:
+        self.require(name)
+        return self.columns[name]
+
+    def get(self, name: str) -> list[str]:
+        """A column that may be absent, in which case its cells are empty."""
+        return self.columns.get(name) or [""] * len(self)
+
+    def require(self, *names: str) -> None:
+        if missing := [name for name in names if name not in self]:
+            hint = f" Map yours with --set data.columns.{missing[0]}=NAME." if missing[0] in COLUMNS else ""
+            raise InputError(
+                f"{self.path} has no column {some(missing)}; its header is {some(self.headers.values(), 12)}.{hint}"
+            )
+
+    def where(self, row: int) -> str:
+        if self.origins[row].name == "*":  # a listing of a folder, whose rows have no numbers
+            return str(self.origins[row].parent)
+        return f"{self.origins[row]}, row {self.lines[row]}"
+
+    def file(self, name: str, row: int) -> Path:
+        """The path in a cell, relative to the row's table."""
+        folder, cell = self.origins[row].parent, self[name][row]
+        path = folder / cell.replace("\\", "/")
+        if cell.isascii() or os.path.lexists(path):
+            return path
+        # macOS and other systems compose accented letters differently.
+        spellings = (folder / unicodedata.normalize(form, cell.replace("\\", "/")) for form in ("NFC", "NFD"))
+        return next(filter(os.path.lexists, spellings), path)
+
+    def with_columns(self, **columns: list[str]) -> "Table":
+        return dataclasses.replace(self, columns=self.columns | columns)
+
+    def take(self, rows: Iterable[int]) -> "Table":
+        rows = list(rows)
+        return dataclasses.replace(
+            self,
+            columns={name: [column[row] for row in rows] for name, column in self.columns.items()},
+            lines=[self.lines[row] for row in rows],
+            origins=[self.origins[row] for row in rows],
+        )
+
+    def numbers(self, name: str, problems: Problems | None = None) -> np.ndarray:
+        """A column as floats, NaN where empty. Bad cells go to `problems`, or else are raised together."""
+        marks: dict[Path, set[str]] = {origin: set() for origin in set(self.origins)}
+        for column in {name, "x", "y"} & self.columns.keys():
+            for origin, cell in zip(self.origins, self[column], strict=True):
+                marks[origin].update(cells.decimal_mark(cell))
+        if self.decimal_comma and not marks.get(self.path):
+            marks[self.path] = {",", "."}
+
+        def parse(cell: str, row: int) -> float:
+            return cells.parse_number(cell, marks[self.origins[row]])
+
+        return np.array(self._parse(name, parse, math.nan, problems), float)
+
+    def flags(self, name: str, problems: Problems | None = None) -> np.ndarray:
+        """A column as booleans, false where the cell is empty or the column is absent."""
+        if name not in self:
+            return np.zeros(len(self), bool)
+        return np.array(self._parse(name, lambda cell, _: cells.parse_flag(cell), False, problems), bool)
+
+    def _parse(self, name: str, parse: Callable[[str, int], Any], bad: Any, problems: Problems | None) -> list[Any]:
+        found = Problems() if problems is None else problems
+        values = []
+        for row, cell in enumerate(self[name]):
+            try:
+                values.append(parse(cell, row))
+            except ValueError as error:
+                found.add(f"{self.where(row)}: {name} {quoted(cell)} {error}")
+                values.append(bad)
+        if problems is None:
+            found.raise_if_any()
+        return values
+
+
+def read_table(path: Path, columns: Mapping[str, str] | None = None, encoding: str = "") -> Table:
+    """Read CSV, TSV, ECSV, a FITS table, .xlsx, a VOTable or a SExtractor catalogue.
+
+    `columns` maps our names to the user's headers. A header that the table lacks is passed over, since one mapping
+    serves several tables.
+    """
+    path, columns = Path(path), columns or {}
+    grid = read_grid(path, {*KNOWN_COLUMNS, *map(cells.column_name, columns.values())}, encoding)
+    if not grid.header:
+        raise InputError(f"{path} is empty")
+    limits.check_count(path, len(grid.header), limits.MAX_COLUMNS, "columns")
+    lines, body, unit_row = _read_body(grid, path)
+    places = _place_columns(grid.header, body, columns, path)
+    typed_labels = set(body[places["label"]]) if "label" in places else set()
+    headers = {name: cells.unguard(grid.header[place]) for name, place in places.items()}
+    units = {
+        name: grid.units.get(header) or cells.column_unit(header) or unit_row.get(places[name], "")
+        for name, header in headers.items()
+    }
+    return Table(
+        path=path,
+        columns={name: list(map(cells.unguard, body[place])) for name, place in places.items()},
+        headers=headers,
+        units={name: unit for name, unit in units.items() if unit},
+        lines=lines,
+        origins=[path] * len(lines),
+        decimal_comma=grid.decimal_comma,
+        padded_labels=frozenset(label.strip() for label in typed_labels if label != label.strip()) & typed_labels,
+    )
+
+
+def _read_body(grid: Grid, path: Path) -> tuple[list[int], list[list[str]], dict[int, str]]:
+    """The row numbers, the columns, and the units that a row under the header gives, by position."""
+    width, problems = len(grid.header), Problems()
+    names = [cells.column_name(cell) for cell in grid.header]
+    units: dict[int, str] = {}
+    lines: list[int] = []
+    body: list[list[str]] = [[] for _ in grid.header]
+    for number, row in grid.lines:
+        if width > 1 and (row == grid.header or (row[0].startswith(("# ", "```")) and len(row) < width)):
+            continue  # the header of a second file joined to the first, or a comment
+        if not lines and _is_unit_row(names, row):
+            units |= {place: unit for place, cell in enumerate(row) if (unit := cell.strip(" -=:()[]"))}
+            continue
+        if any(map(str.strip, row[width:])):
+            problems.add(
+                f"{path}, row {number}: {len(row)} cells under a header of {width}; "
+                "put quotes around a cell that holds the separator, such as a decimal comma"
+            )
+        lines.append(number)
+        limits.check_count(path, len(lines), limits.MAX_ROWS, "rows or more")
+        limits.check_count(path, len(lines) * width, limits.MAX_CELLS, "cells or more")
+        for column, cell in zip(body, row + [""] * (width - len(row)), strict=False):
+            column.append(cell)
+    problems.raise_if_any()
+    return lines, body, units
+
+
+def _is_unit_row(names: list[str], row: list[str]) -> bool:
+    keys = [cell.strip() for name, cell in zip(names, row, strict=False) if name in ("id", "file", "science")]
+    named = any(key and not key.startswith("--") for key in keys)
+    return not named and not set(names).isdisjoint(KNOWN_COLUMNS) and all(map(cells.is_unit, row))
+
+
+def _place_columns(header: list[str], body: list[list[str]], columns: Mapping[str, str], path: Path) -> dict[str, int]:
+    """The position of each named column."""
+    names = [cells.column_name(cell) for cell in header]
+    candidates: dict[str, list[int]] = {}
+    for place, name in enumerate(names):
+        candidates.setdefault(name, []).append(place)
+    mapped = {}
+    for ours, theirs in columns.items():
+        exact = [place for place, cell in enumerate(header) if cell.strip() == theirs]
+        if found := exact or candidates.get(cells.column_name(theirs)):
+            mapped[ours] = found
+    taken = {places[0] for places in mapped.values()}
+    candidates = {name: places for name, places in candidates.items() if name and places[0] not in taken} | mapped
+    for name, places in candidates.items():
+        if name in KNOWN_COLUMNS and any(body[place] != body[places[0]] for place in places[1:]):
+            raise InputError(f"{path} has {len(places)} different columns named {name!r}; rename all but one")
+    return {name: places[0] for name, places in candidates.items()}
+
+
+def write_table(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+    """Write a UTF-8 CSV file in which no cell is a formula. None and NaN are empty cells; booleans are 1 and 0."""
+    with files.atomic(path) as scratch, scratch.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        plain = csv.writer(file, lineterminator="\n")
+        in_quotes = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_ALL)
+        plain.writerow(map(cells.guard, header))
+        for row in rows:
+            texts = [cells.guard(_as_text(value)) for value in row]
+            # Some spreadsheets split at these too, and the csv module leaves them bare.
+            (in_quotes if any(mark in text for text in texts for mark in ";\t\r") else plain).writerow(texts)
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return str(int(value))
+    if value is None or (isinstance(value, float | np.floating) and np.isnan(value)):
+        return ""
+    return str(value)

@@ -1,0 +1,104 @@
+"""Class labels, from the user's values to indices."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import numpy as np
+
+from keras_selfish import console, limits
+from keras_selfish.data.dataset import UNLABELLED, ClassLabels
+from keras_selfish.data.problems import Problems, quoted, some
+from keras_selfish.data.tables.cells import is_number, value_text
+from keras_selfish.errors import InputError
+
+MULTI_LABEL = "multi-label data is not supported: each row needs one class"
+
+
+def label_texts(y: np.ndarray, name: str) -> list[str]:
+    """The label of each row of a vector, a column or a one-hot matrix, as text; empty where there is none."""
+    if y.ndim == 2 and y.shape[1] > 1:
+        return _one_hot_texts(y, name)
+    if y.ndim == 0 or y.size != len(y):
+        raise InputError(f"{name} must hold a label for each row; its shape is {y.shape}")
+    if y.dtype.kind not in "buifUSOT":
+        raise InputError(f"{name} must hold numbers or text; its type is {y.dtype}")
+    if y.dtype != object:
+        values, inverse = np.unique(y.ravel(), return_inverse=True)
+        texts = [value_text(value) for value in values]
+        return [texts[index] for index in inverse.tolist()]
+    for row, value in enumerate(y.ravel()):
+        if isinstance(value, list | tuple | set | frozenset | np.ndarray):
+            raise InputError(f"{name} holds a collection of labels in row {row}; {MULTI_LABEL}")
+    return [value_text(value) for value in y.ravel()]
+
+
+def _one_hot_texts(y: np.ndarray, name: str) -> list[str]:
+    if y.dtype.kind not in "buif":
+        raise InputError(f"{name} has {y.shape[1]} labels in each row; {MULTI_LABEL}")
+    ones, zeros = y == 1, (y == 0) | (y != y)
+    if not (ones | zeros).all() and y.dtype.kind == "f" and np.allclose(y.sum(axis=1), 1, atol=0.01):
+        raise InputError(f"{name} holds probabilities; pass one class for each row, such as y.argmax(axis=1)")
+    several = np.flatnonzero((~zeros).sum(axis=1) > np.minimum(ones.sum(axis=1), 1))
+    if len(several):
+        raise InputError(f"{name} is not one-hot in rows {some(several)}; {MULTI_LABEL}")
+    return [str(index) if any_ else "" for index, any_ in zip(ones.argmax(axis=1), ones.any(axis=1), strict=True)]
+
+
+def encode(texts: Sequence[str], gold: np.ndarray, where: Callable[[int], str], problems: Problems) -> ClassLabels:
+    """Classes are in numeric order if all are numbers, and else in the order of their text."""
+    distinct = {text for text in set(texts) if text.strip()}
+    distinct -= _unlabelled_marks(distinct, {texts[row] for row in np.flatnonzero(gold).tolist()})
+    numeric = all(map(is_number, distinct))
+    names = sorted(distinct, key=lambda name: (float(name) if numeric else 0, name))
+    index = {name: number for number, name in enumerate(names)}
+    given = np.array([index.get(text, UNLABELLED) for text in texts], np.int64)
+    for row in np.flatnonzero(gold & (given == UNLABELLED)).tolist():
+        problems.add(f"{where(row)}: a gold row has no label")
+    if len(names) > limits.MAX_CLASSES:
+        problems.add(f"The labels have {len(names):,} classes ({some(names)}); the limit is {limits.MAX_CLASSES:,}")
+    elif numeric and len(names) > max(20, len(texts) / 2) and not all(float(name).is_integer() for name in names):
+        problems.add(f"The labels are measurements ({some(names)}), not classes; regression is not supported")
+    else:
+        for name in names:
+            if len(name) > limits.MAX_CELL_CHARS:
+                problems.add(f"{where(texts.index(name))}: the label is over {limits.MAX_CELL_CHARS:,} characters long")
+            elif _lists_classes(name, distinct):
+                problems.add(f"{where(texts.index(name))}: {quoted(name)} lists several classes; {MULTI_LABEL}")
+        _warn_of_lookalikes(names)
+    return ClassLabels(given, names)
+
+
+def _unlabelled_marks(distinct: set[str], in_gold: set[str]) -> set[str]:
+    """-1 marks a row without a label, as in scikit-learn, unless the labels show that it is a class."""
+    numbers = {text: float(text) for text in distinct if is_number(text)}
+    marks = {text for text, number in numbers.items() if number == -1}
+    others = [numbers.get(text, 0) for text in distinct - marks]
+    if not marks or others == [1] or any(number < 0 for number in others):
+        return set()
+    if marks & in_gold:
+        console.warn("The label -1 is taken as a class, and not as unlabelled, because gold rows have it.")
+        return set()
+    console.say("Rows with the label -1 are taken as unlabelled.")
+    return marks
+
+
+def _lists_classes(name: str, classes: Collection[str]) -> bool:
+    """`cat;dog` does if `cat` and `dog` are classes. ImageNet's `tench, Tinca tinca` does not."""
+    parts = {part.strip(" '\"") for part in re.split(r"[,;|]", name.strip("[]{}()"))} - {""}
+    if len(parts) < 2 or re.fullmatch(r"-?[0-9]+,0+", name):
+        return False
+    return (name[0] + name[-1] == "[]" and not all(map(is_number, parts))) or all(part in classes for part in parts)
+
+
+def _warn_of_lookalikes(names: list[str]) -> None:
+    alike: dict[Any, list[str]] = {}
+    for name in names:
+        letters = re.sub(r"[\s_\u200b]", "", unicodedata.normalize("NFKC", name).casefold())
+        alike.setdefault(float(letters) if is_number(letters) else letters, []).append(name)
+    if groups := [some(group) for group in alike.values() if len(group) > 1]:
+        console.warn(
+            "These labels differ only in case, spacing or the form of a number, and are kept as separate classes: "
+            + "; ".join(groups[:10])
+        )

@@ -1,0 +1,1 @@
+"""The method's four steps, and the loop around them."""

@@ -1,0 +1,1 @@
+"""Every form of input, read into one `Dataset`."""

@@ -1,0 +1,128 @@
+"""Data that comes as arrays or as a tf.data.Dataset."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from keras_selfish.data.dataset import ClassLabels, Dataset, MaskLabels
+from keras_selfish.data.problems import Problems
+from keras_selfish.data.rows import Rows
+from keras_selfish.data.scaling import ScaledRows, check_numeric, dtype_of, finite_range, model_input
+from keras_selfish.data.tables.cells import parse_flag, value_text
+from keras_selfish.errors import InputError
+from keras_selfish.labels import class_names
+from keras_selfish.readers import checks
+from keras_selfish.readers.tf_data import drain, is_tf_dataset
+
+
+@dataclass(frozen=True)
+class ArrayLabels(ClassLabels):
+    values: np.ndarray  # (classes, ...) each class as a row of the caller's y
+
+
+def from_arrays(x: Any, y: Any, gold: Any, ids: Any = None, groups: Any = None, scale: bool = True) -> Dataset:
+    """The caller's arrays are neither copied nor changed. `scale=False` keeps the values and shape of x."""
+    if is_tf_dataset(x):
+        y = None if y is None else _as_labels(y)
+        mask = None if gold is None else _as_array(gold, "gold")
+        rows = len(y) if y is not None and y.ndim else mask.size if mask is not None and mask.dtype == bool else None
+        x, own_y = drain(x, rows, with_labels=y is None)
+        y = own_y if y is None else y
+    if y is None:
+        raise InputError("y is None; that needs x to be a tf.data.Dataset of (x, y) pairs")
+    x, y, problems = _as_array(x, "x"), _as_labels(y), Problems()
+    check_numeric("x", x.shape, x.dtype)
+    checks.check_length("y", len(y) if y.ndim else 0, len(x))
+    gold = gold_mask(gold, len(x), "gold")
+    names = row_texts(np.arange(len(x)) if ids is None else ids, len(x), "ids")
+    objects = [""] * len(x) if groups is None else row_texts(groups, len(x), "groups")
+    where = "row {}".format
+    checks.check_ids(names, where, problems)
+    checks.check_objects(objects, gold, where, problems)
+    inputs = model_input(x, scale, "x", problems)
+    given: ClassLabels | MaskLabels
+    if y.ndim > 2:
+        check_numeric("y", y.shape, y.dtype)
+        given = mask_labels(y, inputs.shape if scale else None, "y", problems)
+    else:
+        encoded = class_names.encode(class_names.label_texts(y, "y"), gold, where, problems)
+        classes, first_rows = np.unique(encoded.given, return_index=True)
+        given = ArrayLabels(encoded.given, encoded.names, y[first_rows[classes >= 0]])
+    problems.raise_if_any()
+    return Dataset(np.array(names), inputs, given, gold, checks.number_objects(objects))
+
+
+def in_given_form(dataset: Dataset, result: np.ndarray) -> np.ndarray:
+    """Class indices or (N, H, W, C) maps, in the values, shape and dtype of the y that `from_arrays` was given."""
+    given = dataset.labels
+    if isinstance(given, ArrayLabels):
+        return given.values[result]
+    if not isinstance(given, MaskLabels) or not isinstance(given.maps, ScaledRows):
+        raise TypeError("the dataset did not come from from_arrays")
+    dtype = dtype_of(given.maps.stored)
+    if dtype.kind != "f":
+        low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        result = np.clip(np.rint(result), low, high)
+    return result.astype(dtype).reshape(len(result), *given.shape)
+
+
+def mask_labels(y: Rows, x_shape: tuple[int, ...] | None, name: str, problems: Problems) -> MaskLabels:
+    shape = tuple(y.shape[1:])
+    if len(shape) > 3 or (x_shape is not None and (len(x_shape) != 4 or x_shape[1:3] != shape[:2])):
+        raise InputError(
+            f"{name} has shape {y.shape}; image-like labels must be (N, H, W[, C]), with the height and width of x"
+        )
+    finite_range(y, name, problems)
+    return MaskLabels(ScaledRows(y, (*shape, 1)[:3]), shape)
+
+
+def gold_mask(gold: Any, rows: int, name: str) -> np.ndarray:
+    """From None, a mask of booleans or of 0 and 1, or row indices."""
+    mask = np.zeros(rows, bool)
+    values = np.empty(0) if gold is None else _as_array(list(gold) if isinstance(gold, set) else gold, name)
+    if values.ndim == 0 or values.size != len(values):
+        raise InputError(f"{name} must be a boolean mask or a list of row indices; its shape is {values.shape}")
+    values = values.ravel()
+    if len(values) and (values.dtype.kind not in "uif" or (len(values) == rows and np.isin(values, (0, 1)).all())):
+        checks.check_length(name, len(values), rows)
+        try:
+            return np.array([parse_flag(value_text(value)) for value in values], bool)
+        except ValueError as error:
+            raise InputError(f"{name} holds a value that {error}") from None
+    if len(values) > 2 and np.isin(values, (0, 1)).all():
+        checks.check_length(name, len(values), rows)
+    if len(wrong := values[~((values >= 0) & (values < rows) & (values == np.floor(values)))]):
+        raise InputError(f"{name} must be a boolean mask, or row indices from 0 to {rows - 1}; it holds {wrong[0]}")
+    mask[values.astype(np.int64)] = True
+    return mask
+
+
+def row_texts(values: Any, rows: int, name: str) -> list[str]:
+    values = _as_array(values, name, object if isinstance(values, list | tuple) else None)
+    if values.ndim == 0 or values.size != len(values):
+        raise InputError(f"{name} must hold one value for each row; its shape is {values.shape}")
+    checks.check_length(name, len(values), rows)
+    return [value_text(value) for value in values.ravel()]
+
+
+def _as_array(values: Any, name: str, dtype: Any = None) -> np.ndarray:
+    if hasattr(values, "toarray"):
+        raise InputError(f"{name} is a sparse matrix; pass {name}.toarray()")
+    try:
+        return np.asarray(values, dtype)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{name} must be an array with rows of one shape ({error})") from error
+
+
+def _as_labels(y: Any) -> np.ndarray:
+    if np.ma.is_masked(y) and y.ndim == 1:
+        y = y.tolist()
+    if not isinstance(y, list | tuple):
+        return _as_array(y, "y")
+    try:
+        array = np.asarray(y)
+    except ValueError:
+        raise InputError(f"The rows of y differ in length; {class_names.MULTI_LABEL}") from None
+    # NumPy would turn a NaN among text into the word "nan".
+    return np.array(y, object) if array.dtype.kind == "U" and not all(isinstance(v, str) for v in y) else array

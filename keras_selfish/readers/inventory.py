@@ -1,0 +1,209 @@
+"""Every kind of `--data`, listed as one table of rows before any image is decoded."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from keras_selfish import console, limits
+from keras_selfish.data.problems import Problems, some
+from keras_selfish.data.scaling import check_numeric
+from keras_selfish.data.tables import Table, read_table
+from keras_selfish.data.tables.cells import column_name
+from keras_selfish.errors import InputError
+from keras_selfish.labels import class_names
+from keras_selfish.readers import arrays, checks, streams, tfds
+from keras_selfish.readers.gold import draw_gold, merge_gold, with_gold
+from keras_selfish.readers.images import is_image_name
+from keras_selfish.readers.streams import Stream
+from keras_selfish.settings import DataSettings
+
+TFDS_PREFIX = "tfds:"
+DEFAULT_GOLD_SHARE = 0.15
+_IDX_IMAGES = re.compile(r"(.*)images([-._])idx\d-ubyte(\.gz)?")
+_STRAY = ("__MACOSX", "__pycache__", "@eaDir", "$RECYCLE.BIN")
+
+
+@dataclass(frozen=True)
+class Inventory:
+    """`table` has `id` and `gold`. Its rows name their files, unless there is an `x` with a row for each."""
+
+    table: Table
+    x: Stream | None = None
+    maps: Stream | None = None  # image-like labels, in place of a `label` column
+
+
+def list_source(source: str, settings: DataSettings, problems: Problems) -> Inventory:
+    """The rows of a source, with those of the gold table."""
+    if source.startswith(TFDS_PREFIX):
+        x, names = tfds.open_tfds(source.removeprefix(TFDS_PREFIX), settings)
+        contents = Inventory(_last_as_gold(_made_table(Path(source), label=names), settings), x)
+    elif idx := idx_files(path := existing(source)):
+        contents = _list_idx(*idx, settings)
+    elif path.is_dir():
+        contents = Inventory(_list_folders(path, settings))
+    else:
+        contents = _list_npz(path) if is_npz(path) else Inventory(_list_table(path, settings, problems))
+        if settings.gold_rows > 0:
+            console.warn(f"data.gold_rows is not used: {path} marks its own gold rows.")
+    if not len(contents.table):
+        raise InputError(f"{source} has no rows")
+    if settings.gold_table:
+        with problems.catching():
+            extra = _read(Path(settings.gold_table), settings)
+            if contents.maps is not None and "label" in extra:
+                raise InputError(f"{extra.path} has class labels, but those of {source} are images; give ids alone")
+            contents = dataclasses.replace(contents, table=merge_gold(contents.table, extra, problems))
+    return contents
+
+
+def first_rows(table: Table, count: int) -> np.ndarray:
+    """A mask of the gold rows and the first `count` other ids; of all rows if `count` is 0."""
+    if not count:
+        return np.ones(len(table), bool)
+    rows = list(zip(table["id"], table["gold"], strict=True))
+    first = set(list(dict.fromkeys(id_ for id_, gold in rows if gold == "0"))[:count])
+    return np.array([gold == "1" or id_ in first for id_, gold in rows])
+
+
+def existing(source: str) -> Path:
+    path = Path(os.path.expanduser(source))  # noqa: PTH111 (Path.expanduser raises for an unknown user)
+    if not source or not os.path.exists(path):  # noqa: PTH110 (Path.exists raises for a name that is too long)
+        raise InputError(f"{source!r} does not exist. Data is a table, an .npz file, a folder or tfds:NAME.")
+    return path
+
+
+def is_npz(path: Path) -> bool:
+    return path.suffix.lower() == ".npz"
+
+
+def idx_files(path: Path) -> tuple[Path, Path] | None:
+    """The images and labels that an IDX images file, or a folder with one, stands for. `train` is preferred."""
+    names = sorted(child.name for child in path.iterdir() if child.is_file()) if path.is_dir() else [path.name]
+    sets = {found[1]: found for name in names[::-1] if (found := _IDX_IMAGES.fullmatch(name)) and name[0] != "."}
+    chosen = [found for prefix, found in sets.items() if "train" in prefix] or list(sets.values())
+    if not chosen:
+        return None
+    if len(chosen) > 1:
+        raise InputError(f"{path} holds several IDX sets: {some(found[0] for found in chosen)}; pass one of these")
+    folder, (prefix, mark, _) = path if path.is_dir() else path.parent, chosen[0].groups()
+    for ending in ("", ".gz"):
+        if (label_file := folder / f"{prefix}labels{mark}idx1-ubyte{ending}").is_file():
+            return folder / chosen[0][0], label_file
+    raise InputError(f"{folder} has {chosen[0][0]}, but {prefix}labels{mark}idx1-ubyte is missing")
+
+
+def _mapping(settings: DataSettings) -> dict[str, str]:
+    """SExtractor's pixels count from 1, so they are kept apart from the x and y of a gold table."""
+    return {
+        f"{ours}_image"
+        if column_name(theirs) in (f"{ours}_image", f"{ours}win_image") and ours in "xy"
+        else ours: theirs
+        for ours, theirs in settings.columns.items()
+    }
+
+
+def _read(path: Path, settings: DataSettings) -> Table:
+    table = read_table(path, _mapping(settings), settings.encoding)
+    if table.padded_labels:
+        console.warn(f"{path}: labels that differ only in spacing around them are merged: {some(table.padded_labels)}")
+    return table
+
+
+def _list_table(path: Path, settings: DataSettings, problems: Problems) -> Table:
+    table = _read(path, settings)
+    for ours, theirs in _mapping(settings).items():
+        absent = column_name(table.headers.get(ours, "")) != column_name(theirs)
+        if absent and not (ours == "gold" and settings.gold_table):
+            raise InputError(
+                f"data.columns.{ours} is {theirs!r}, but the header of {path} is {some(table.headers.values(), 12)}"
+            )
+    if "science" in table or "template" in table:
+        table.require("science", "template")
+    else:
+        table.require("file", "label")
+    if "id" not in table:
+        names = table["science" if "science" in table else "file"]
+        table = table.with_columns(id=[name.replace("\\", "/") if "\\" in name else name for name in names])
+    return with_gold(table, table.flags("gold", problems))
+
+
+def _made_table(path: Path, origin: Path | None = None, **columns: Sequence[str]) -> Table:
+    """Rows are counted from 0, and that count is the default id."""
+    rows = range(len(next(iter(columns.values()))))
+    cells = {"id": list(map(str, rows))} | {name: list(column) for name, column in columns.items()}
+    return Table(path, cells, {name: name for name in cells}, {}, list(rows), [origin or path] * len(rows))
+
+
+def _list_npz(path: Path) -> Inventory:
+    names = streams.npz_names(path)
+    if "x" not in names or "y" not in names:
+        raise InputError(f"{path} must hold the arrays x, y and gold; it holds {some(names) or 'none'}")
+    x, y = streams.open_npz(path, "x"), streams.open_npz(path, "y")
+    check_numeric(x.name, x.shape, x.dtype)
+    rows = x.shape[0]
+    checks.check_length(y.name, y.shape[0], rows)
+    gold = streams.open_npz(path, "gold").whole() if "gold" in names else None
+    columns = {"gold": np.where(arrays.gold_mask(gold, rows, f"gold in {path}"), "1", "0").tolist()}
+    for name in {"id", "object"}.intersection(names):
+        columns[name] = arrays.row_texts(streams.open_npz(path, name).whole(), rows, f"{name} in {path}")
+    if len(y.shape) > 2:
+        return Inventory(_made_table(path, None, **columns), x, y)
+    return Inventory(_made_table(path, None, label=class_names.label_texts(y.whole(), y.name), **columns), x)
+
+
+def _list_idx(image_file: Path, label_file: Path, settings: DataSettings) -> Inventory:
+    x, y = streams.open_idx(image_file), streams.open_idx(label_file)
+    if x.shape[0] != y.shape[0]:
+        raise InputError(f"{image_file} has {x.shape[0]:,} images, but {label_file} has {y.shape[0]:,} labels")
+    return Inventory(
+        _last_as_gold(_made_table(label_file, label=class_names.label_texts(y.whole(), y.name)), settings), x
+    )
+
+
+def _list_folders(root: Path, settings: DataSettings) -> Table:
+    found = []
+    for folder in sorted(child for child in root.iterdir() if child.is_dir() and not _is_stray(child.name)):
+        for parent, children, names in os.walk(folder):
+            children[:] = [child for child in children if not _is_stray(child)]
+            if "run.json" in names or "report.html" in names:  # the pictures of one of our runs
+                children[:], names = [], []
+            prefix = Path(parent).relative_to(root).as_posix()
+            found += [f"{prefix}/{name}" for name in names if is_image_name(name) and not _is_stray(name)]
+            limits.check_count(root, len(found), limits.MAX_ROWS, "images or more")
+    found.sort()
+    classes = [name.partition("/")[0] for name in found]
+    if len(set(classes)) < 2:
+        tables = sorted(child.name for child in root.glob("*.[ct]sv"))
+        hint = f" To use a table, pass the table itself: {some(tables)}." if tables else ""
+        raise InputError(f"{root} holds neither IDX files nor a folder of images for each of several classes.{hint}")
+    if {name.lower() for name in classes} <= {"train", "val", "valid", "validation", "test"}:
+        raise InputError(f"{root} holds the splits {some(sorted(set(classes)))}, not classes; pass one of them")
+    table = _made_table(root, root / "*", id=found, file=found, label=classes)
+    count = _gold_count(table, settings, "drawn evenly from the classes")
+    return with_gold(table, draw_gold(count, np.arange(len(found)), np.array(classes), np.random.default_rng(0)))
+
+
+def _is_stray(name: str) -> bool:
+    return name.startswith(".") or name in _STRAY
+
+
+def _last_as_gold(table: Table, settings: DataSettings) -> Table:
+    return with_gold(table, np.arange(len(table)) >= len(table) - _gold_count(table, settings, "the last ones"))
+
+
+def _gold_count(table: Table, settings: DataSettings, which: str) -> int:
+    if settings.gold_rows >= max(1, len(table)):
+        raise InputError(f"data.gold_rows is {settings.gold_rows:,}, but {table.path} has only {len(table):,} rows")
+    if settings.gold_rows >= 0 or settings.gold_table:
+        return max(0, settings.gold_rows)
+    count = round(DEFAULT_GOLD_SHARE * len(table))
+    console.warn(
+        f"{table.path} does not mark gold rows, so {count:,} rows, {which}, are trusted as they are. If their labels "
+        "may be wrong, check the rows that `keras-selfish suggest-gold` picks, and pass them in data.gold_table."
+    )
+    return count

@@ -1,0 +1,81 @@
+"""From `--data` to a Dataset: every file is decoded once, into a folder, and every check is run."""
+
+from pathlib import Path
+
+import numpy as np
+
+from keras_selfish import console
+from keras_selfish.data.dataset import ClassLabels, Dataset, MaskLabels
+from keras_selfish.data.problems import Problems, some
+from keras_selfish.data.scaling import model_input
+from keras_selfish.data.tables import Table
+from keras_selfish.labels import class_names
+from keras_selfish.readers import arrays, checks, images, inventory
+from keras_selfish.readers.checks import check_gold
+from keras_selfish.readers.fingerprint import fingerprint
+from keras_selfish.settings import DataSettings
+
+__all__ = ["check_gold", "fingerprint", "load"]
+
+
+def load(source: str, settings: DataSettings, folder: Path, need_gold: bool = False, scale: bool = True) -> Dataset:
+    """Raises one InputError that lists every problem; with `need_gold`, those of `check_gold` too.
+
+    `scale=False` keeps the values and shape of an .npz file's x, for a user's own model.
+    """
+    problems, source = Problems(), str(source)
+    with problems.catching():
+        contents = inventory.list_source(source, settings, problems)
+        dataset = decode(contents, settings, folder, problems, need_gold, scale or not inventory.is_npz(Path(source)))
+    problems.raise_if_any()
+    return dataset
+
+
+def decode(
+    contents: inventory.Inventory,
+    settings: DataSettings,
+    folder: Path,
+    problems: Problems,
+    need_gold: bool = False,
+    scale: bool = True,
+) -> Dataset:
+    keep = inventory.first_rows(contents.table, settings.max_rows)
+    table = contents.table if keep.all() else contents.table.take(np.flatnonzero(keep).tolist())
+    gold, groups, classes = check_rows(table, problems)
+    if need_gold:
+        checks.note_gold_problems(gold, groups, classes, problems)
+    if "science" in table:
+        from keras_selfish.readers.transients.catalog import load_catalog
+
+        return load_catalog(table, settings, folder, problems)
+    if contents.x is None:
+        stored = images.store_images(table, settings.image_size, folder / "x.npy", problems)
+    else:
+        stored = contents.x.store(folder / "x.npy", keep)
+    x = model_input(stored, scale, contents.x.name if contents.x else str(table.path), problems)
+    given = classes or _store_maps(contents, keep, x.shape if scale else None, folder, problems)
+    problems.raise_if_any()
+    return Dataset(np.array(table["id"]), x, given, gold, groups)
+
+
+def _store_maps(
+    contents: inventory.Inventory, keep: np.ndarray, x_shape: tuple[int, ...] | None, folder: Path, problems: Problems
+) -> MaskLabels:
+    assert contents.maps is not None
+    return arrays.mask_labels(contents.maps.store(folder / "maps.npy", keep), x_shape, contents.maps.name, problems)
+
+
+def check_rows(table: Table, problems: Problems) -> tuple[np.ndarray, np.ndarray, ClassLabels | None]:
+    """Run the checks that need no image. Gives each row's gold flag, group, and class if the table has classes."""
+    gold, objects, transients = np.array(table["gold"]) == "1", table.get("object"), "science" in table
+    checks.check_ids(table["id"], table.where, problems, unique=not transients)
+    checks.check_objects(objects, gold, table.where, problems)
+    if transients:  # the rows of one id are one cutout
+        objects = [f"object {name}" if name else f"id {id_}" for name, id_ in zip(objects, table["id"], strict=True)]
+        return gold, checks.number_objects(objects), None
+    if "file" in table:
+        gold_files = {table["file"][row] for row in np.flatnonzero(gold)} - {""}
+        if both := gold_files.intersection(table["file"][row] for row in np.flatnonzero(~gold)):
+            console.warn(f"These files are in both gold and other rows, which flatters estimates: {some(sorted(both))}")
+    classes = class_names.encode(table["label"], gold, table.where, problems) if "label" in table else None
+    return gold, checks.number_objects(objects), classes

@@ -1,0 +1,1 @@
+"""Catalogues of science and template cutouts."""

@@ -1,0 +1,129 @@
+"""The transient table, decoded once into arrays on disk."""
+
+import tempfile
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+
+from keras_selfish import console
+from keras_selfish.data.dataset import Dataset, SourceLabels
+from keras_selfish.data.problems import Problems, quoted
+from keras_selfish.data.tables import Table
+from keras_selfish.errors import InputError
+from keras_selfish.readers.transients.inspection import Inspection, warn_if_centred
+from keras_selfish.readers.transients.spool import Spool
+from keras_selfish.settings import DataSettings
+from keras_selfish.sky import pairs, world
+from keras_selfish.sky.fits import split_spec
+from keras_selfish.sky.pairs import Pair
+from keras_selfish.sky.positions import has_positions, read_positions
+
+SAME_SOURCE = 0.5  # pixels
+
+
+def files_of(table: Table) -> list[Path]:
+    """Each image file that the table names, once."""
+    named = (
+        split_spec(table.file(name, line))[0]
+        for name in ("science", "template", "target")
+        for line, cell in enumerate(table.get(name))
+        if cell
+    )
+    return list(dict.fromkeys(named))
+
+
+def load_catalog(table: Table, settings: DataSettings, folder: Path, problems: Problems) -> Dataset:
+    """Read every pair once into `folder`. Raises all that is in `problems`, with what it finds itself."""
+    table.require("id", "science", "template")
+    if not has_positions(table) and "target" not in table:
+        raise InputError(f"{table.path} has no positions; expected the columns x and y, ra and dec, or target")
+    lines_of: dict[str, list[int]] = defaultdict(list)
+    for line, name in enumerate(table["id"]):
+        lines_of[name].append(line)
+    first = [lines[0] for lines in lines_of.values()]
+    gold = table.flags("gold", problems)
+    pixels, sky = read_positions(table, settings.pixel_origin, problems)
+
+    folder.mkdir(parents=True, exist_ok=True)
+    inspection, sources = Inspection(table), []
+    with tempfile.TemporaryFile(dir=folder) as file, console.progress("Reading", len(first), "pairs") as bar:
+        spool = Spool(file, folder, len(first))
+        for lines in lines_of.values():
+            _check_repeats(table, lines, gold, problems)
+            if pair := _read_pair(table, lines[0], problems):
+                inspection.note(pair, lines[0])
+                sources.append(_locate(table, lines, pair, pixels, sky, problems))
+                if not problems:
+                    spool.add(pair)
+            bar.update()
+        inspection.conclude(problems)
+        if not first:
+            problems.add(f"{table.path} has no rows")
+        problems.raise_if_any()
+        x, valid, wcs = spool.finish()
+
+    ids, objects = np.array(list(lines_of)), np.array(table.get("object"))[first]
+    rows = np.repeat(np.arange(len(ids)), [len(found) for found in sources])
+    labels = SourceLabels(rows, np.concatenate(sources), spool.sizes, wcs, objects, valid)
+    warn_if_centred(labels)
+    keys = [f"object {name}" if name else f"row {row}" for row, name in enumerate(objects)]
+    return Dataset(ids, x, labels, gold[first], np.unique(keys, return_inverse=True)[1])
+
+
+def _check_repeats(table: Table, lines: list[int], gold: np.ndarray, problems: Problems) -> None:
+    for line in lines[1:]:
+        differing = [
+            name
+            for name in ("science", "template", "object")
+            if name in table and table[name][line] not in ("", table[name][lines[0]])
+        ] + ["gold"] * bool(gold[line] != gold[lines[0]])
+        if differing:
+            problems.add(
+                f"{table.where(line)}: duplicate id {quoted(table['id'][line])} with another {differing[0]} than in "
+                f"row {table.lines[lines[0]]}; a repeated id is a further source in the same cutout"
+            )
+
+
+def _read_pair(table: Table, line: int, problems: Problems) -> Pair | None:
+    images = []
+    for name in ("science", "template"):
+        with problems.catching(table.where(line)):
+            if not table[name][line]:
+                raise InputError(f"{name} is empty")
+            images.append(pairs.read_cutout(table.file(name, line)))
+    with problems.catching(table.where(line)):
+        return pairs.make_pair(*images) if len(images) == 2 else None
+    return None
+
+
+def _locate(
+    table: Table, lines: list[int], pair: Pair, pixels: np.ndarray, sky: np.ndarray, problems: Problems
+) -> np.ndarray:
+    """The distinct sources (K, 2) that the lines of one id give."""
+    shape = pair.pixels.shape[:2]
+    found: list[np.ndarray] = []
+    for line in lines:
+        with problems.catching(table.where(line)):
+            positions = np.empty((0, 2))
+            if not np.isnan(pixels[line, 0]):
+                positions = pixels[[line]]
+            elif not np.isnan(sky[line, 0]):
+                if (wcs := world.parse_wcs(pair.wcs_text)) is None:
+                    raise InputError("RA and Dec are given, but neither image has a usable celestial WCS")
+                positions = world.to_pixels(wcs, sky[[line]])
+            elif "target" in table and table["target"][line]:
+                positions = pairs.target_positions(table.file("target", line), shape)
+            for position in positions:
+                _check_inside(position, shape, from_sky=not np.isnan(sky[line, 0]))
+            found += [new for new in positions if all(np.hypot(*(new - old)) > SAME_SOURCE for old in found)]
+    return np.reshape(found, (-1, 2))
+
+
+def _check_inside(position: np.ndarray, shape: tuple[int, ...], from_sky: bool) -> None:
+    if world.inside(position, shape):
+        return
+    place = "far away" if np.isnan(position).any() else f"at 0-based pixel ({position[0]:.6g}, {position[1]:.6g})"
+    hint = "; if pixels count from 1, use --set data.pixel_origin=1" * bool(world.inside(position - 1, shape))
+    hint = ", by its RA and Dec" if from_sky else hint
+    raise InputError(f"the source is off the image of {pairs.size_text(shape)} pixels, {place}{hint}")

@@ -1,0 +1,1 @@
+"""FITS, coordinates, cutouts and a simulated sky."""

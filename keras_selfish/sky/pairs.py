@@ -1,0 +1,74 @@
+"""One row of a transient table as the model sees it: a checked, normalised pair of cutouts."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from keras_selfish import limits
+from keras_selfish.errors import InputError
+from keras_selfish.sky import alignment
+from keras_selfish.sky.alignment import Mismatch
+from keras_selfish.sky.fits import Image, read_image
+from keras_selfish.sky.heatmaps import find_peaks
+from keras_selfish.sky.normalise import normalise_with_noise
+
+ALIGN_HINT = "`keras-selfish cutout` aligns frames that have a WCS"
+
+
+@dataclass(frozen=True)
+class Pair:
+    pixels: np.ndarray  # (H, W, 2) science and template, both NaN where either is masked
+    noises: tuple[float, ...]  # what each was divided by
+    wcs_text: str  # empty unless it is usable
+    broken_wcs: bool
+    wcs_agrees: bool  # both images have a WCS, and it is the same
+    stars: Mismatch | bool  # see `alignment.compare_stars`
+
+
+def read_cutout(spec: Path) -> Image:
+    image = read_image(spec, np.float64, limits.MAX_MODEL_SIDE**2)
+    limits.check_count(spec, max(image.pixels.shape), limits.MAX_MODEL_SIDE, "pixels along a side")
+    return image
+
+
+def make_pair(science: Image, template: Image) -> Pair:
+    shape = science.pixels.shape
+    if shape != template.pixels.shape:
+        raise InputError(
+            f"the science image is {size_text(shape)} pixels but the template is {size_text(template.pixels.shape)}; "
+            + ALIGN_HINT
+        )
+    if science.wcs and template.wcs and science.wcs_text != template.wcs_text:
+        offset, mirrored = alignment.wcs_offset(science.wcs, template.wcs, shape)
+        if offset > alignment.WCS_TOLERANCE:
+            apart = f"up to {offset:.1f} pixels apart" if np.isfinite(offset) else "in different parts of the sky"
+            cause = "flipped" if mirrored else "misaligned"
+            raise InputError(f"the template is {cause}: by their WCS the two images are {apart}; {ALIGN_HINT}")
+
+    images, noises = zip(*(normalise_with_noise(image.pixels) for image in (science, template)), strict=True)
+    pixels = np.stack(images, axis=-1)
+    pixels[np.isnan(pixels).any(axis=-1)] = np.nan
+    stars = alignment.compare_stars(pixels[..., 0], pixels[..., 1])
+    if isinstance(stars, Mismatch) and stars.certain:
+        raise InputError(f"the template is {stars}, as {stars.stars} stars show")
+    text = next((image.wcs_text for image in (science, template) if image.wcs), "")
+    broken = not text and bool(science.wcs_text or template.wcs_text)
+    return Pair(pixels, noises, text, broken, bool(science.wcs and template.wcs), stars)
+
+
+def target_positions(spec: Path, shape: tuple[int, ...]) -> np.ndarray:
+    """The sources (K, 2) in a label image: the peaks of a heat map, or the middles of a mask's patches."""
+    label = np.nan_to_num(read_cutout(spec).pixels)
+    if label.shape != shape:
+        raise InputError(f"{spec} is {size_text(label.shape)} pixels but the science image is {size_text(shape)}")
+    label -= max(label.min(), 0)
+    whole_numbers = np.array_equal(label, np.rint(label))
+    positions, _ = find_peaks(label, floor=0.5 if whole_numbers else 0.1 * max(label.max(), 0))
+    if len(positions) > max(label.size / 64, 4):
+        raise InputError(f"{spec} has {len(positions)} peaks; a label image is zero away from its sources")
+    return positions
+
+
+def size_text(shape: tuple[int, ...]) -> str:
+    return f"{shape[1]}×{shape[0]}"

@@ -1,0 +1,189 @@
+"""Makes a data set with known noise, and its truth, from one whose labels are right."""
+
+import dataclasses
+import functools
+import os
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from keras_selfish import console, limits
+from keras_selfish.data.dataset import UNLABELLED, ClassLabels, Dataset, SourceLabels
+from keras_selfish.data.problems import Problems
+from keras_selfish.data.rows import FileRows
+from keras_selfish.data.scaling import blocks_of
+from keras_selfish.data.tables import Table, write_table
+from keras_selfish.errors import InputError
+from keras_selfish.labels import noise
+from keras_selfish.readers import inventory, load
+from keras_selfish.readers.gold import draw_gold
+from keras_selfish.readers.streams import Stream, write_npz
+from keras_selfish.settings import DataSettings
+
+_CLASS_NOISE = {"symmetric": noise.symmetric, "pair-flip": noise.pair_flip}
+
+
+@dataclass(frozen=True)
+class Corruption:
+    data: Path
+    truth: Path
+    spoiled: int  # labels made wrong, or objects left out
+    total: int  # labels or objects outside gold
+    gold_rows: int
+
+
+@dataclass(frozen=True)
+class _Job:
+    kind: str
+    rate: float
+    gold_count: int | None
+    rng: np.random.Generator
+    data: Path
+    truth: Path
+    scratch: Path
+
+    def gold(self, own: np.ndarray, groups: np.ndarray, strata: np.ndarray) -> np.ndarray:
+        if self.gold_count is None:
+            return own
+        if not 0 <= self.gold_count < len(own):
+            raise InputError(f"Asked for {self.gold_count:,} gold rows of {len(own):,}; some must be left to spoil")
+        if own.any():
+            console.warn("The source's own gold rows are replaced by a new draw; all its labels are taken as right.")
+        return draw_gold(self.gold_count, groups, strata, self.rng)
+
+    def done(self, spoiled: np.ndarray, gold: np.ndarray) -> Corruption:
+        return Corruption(self.data, self.truth, int(spoiled.sum()), len(spoiled), int(gold.sum()))
+
+
+def corrupt(
+    source: str, settings: DataSettings, kind: str, rate: float, out: Path, gold: int | None = None, seed: int = 0
+) -> Corruption:
+    """Spoil the share `rate` of the labels outside gold, by `symmetric`, `pair-flip` or `missed` noise.
+
+    `gold` replaces the source's gold rows: with the last so many of IDX and TFDS, and else with a stratified draw.
+    """
+    source, problems = str(source), Problems()
+    if gold is not None and (
+        source.startswith(inventory.TFDS_PREFIX) or inventory.idx_files(inventory.existing(source))
+    ):
+        settings, gold = dataclasses.replace(settings, gold_rows=gold), None
+    elif gold is not None:
+        settings = dataclasses.replace(settings, gold_rows=0)
+    contents = inventory.list_source(source, settings, problems)
+    kinds = ["missed"] if "science" in contents.table or contents.maps else list(_CLASS_NOISE)
+    if kind not in kinds:
+        raise InputError(f"The noise for the labels of {source} is {' or '.join(kinds)}; received {kind!r}")
+    data = out / ("data.npz" if contents.x else "data.csv")
+    truth = out / ("truth.npz" if contents.maps else "truth.csv")
+    _check_output(source, settings, data, truth)
+    out.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".scratch-", dir=out) as scratch:
+        job = _Job(kind, rate, gold, np.random.default_rng(seed), data, truth, Path(scratch))
+        if "science" in contents.table:
+            return _miss_sources(job, contents.table, load.decode(contents, settings, job.scratch, problems))
+        keep = inventory.first_rows(contents.table, settings.max_rows)
+        table = contents.table.take(np.flatnonzero(keep).tolist())
+        own_gold, groups, classes = load.check_rows(table, problems)
+        problems.raise_if_any()
+        mask = job.gold(own_gold, groups, classes.given if classes else np.zeros(len(table)))
+        arrays: dict[str, Stream | np.ndarray] = {"id": np.array(table["id"]), "gold": mask}
+        if "object" in table:
+            arrays["object"] = np.array(table["object"])
+        if contents.x:
+            arrays["x"] = _stream(contents.x.store(job.scratch / "x.npy", keep))
+            limits.check_disk(out, arrays["x"].nbytes)
+        if classes:
+            return _flip_classes(job, table, classes, mask, arrays)
+        assert contents.maps
+        return _miss_patches(job, contents.maps.store(job.scratch / "maps.npy", keep), mask, arrays)
+
+
+def _check_output(source: str, settings: DataSettings, data: Path, truth: Path) -> None:
+    out = data.parent.resolve()
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{data.parent} is a file, not a folder")
+    for path in (Path(name).resolve() for name in (source, settings.gold_table) if name):
+        if out.is_relative_to(path) or (out == path.parent and path.is_file() and (data.exists() or truth.exists())):
+            raise InputError(f"Writing to {data.parent} would change the input {path}; choose another folder")
+
+
+def _flip_classes(
+    job: _Job, table: Table, classes: ClassLabels, gold: np.ndarray, arrays: dict[str, Stream | np.ndarray]
+) -> Corruption:
+    gold &= classes.given != UNLABELLED
+    noisy = classes.given.copy()
+    noisy[~gold] = _CLASS_NOISE[job.kind](noisy[~gold], job.rate, len(classes.names), job.rng)
+    names = np.array([*classes.names, ""])  # UNLABELLED indexes the last
+    if "x" in arrays:
+        whole_numbers = all(name.isascii() and name.isdigit() and str(int(name[:18])) == name for name in classes.names)
+        values = np.array([*map(int, classes.names), UNLABELLED]) if whole_numbers else names
+        write_npz(job.data, arrays | {"y": values[noisy]})
+    else:
+        paths = _relative(table, "file", job.data.parent)
+        rows = zip(table["id"], paths, names[noisy], gold, table.get("object"), strict=True)
+        write_table(job.data, ["id", "file", "label", "gold", "object"], rows)
+    write_table(job.truth, ["id", "label"], zip(table["id"], names[classes.given], strict=True))
+    return job.done((noisy != classes.given)[~gold & (noisy != UNLABELLED)], gold)
+
+
+def _miss_sources(job: _Job, table: Table, dataset: Dataset) -> Corruption:
+    given = dataset.labels
+    assert isinstance(given, SourceLabels)
+    gold = job.gold(dataset.gold, dataset.groups, np.isin(np.arange(len(dataset)), given.rows))
+    # A source without a named object is an object of its own.
+    objects = np.where(given.objects[given.rows] != "", dataset.groups[given.rows], -1 - np.arange(len(given.rows)))
+    in_doubt, left_out = ~gold[given.rows], np.zeros(len(objects), bool)
+    left_out[in_doubt] = noise.missed(objects[in_doubt], job.rate, job.rng)
+
+    def entries(kept: np.ndarray) -> Iterator[tuple[int, list[float]]]:
+        positions: dict[int, list[list[float]]] = {}
+        for row, position in zip(given.rows[kept].tolist(), given.positions[kept].round(4).tolist(), strict=True):
+            positions.setdefault(row, []).append(position)
+        return ((row, position) for row in range(len(dataset)) for position in positions.get(row, [[np.nan] * 2]))
+
+    lines = {id_: line for line, id_ in reversed(list(enumerate(table["id"])))}
+    table = table.take(lines[id_] for id_ in dataset.ids.tolist())
+    pairs = list(zip(*(_relative(table, name, job.data.parent) for name in ("science", "template")), strict=True))
+    rows = ([dataset.ids[row], *pairs[row], *xy, gold[row], given.objects[row]] for row, xy in entries(~left_out))
+    write_table(job.data, ["id", "science", "template", "x", "y", "gold", "object"], rows)
+    write_table(job.truth, ["id", "x", "y"], ([dataset.ids[row], *xy] for row, xy in entries(np.ones_like(left_out))))
+    return job.done(np.isin(np.unique(objects[in_doubt]), objects[left_out]), gold)
+
+
+def _miss_patches(job: _Job, maps: FileRows, gold: np.ndarray, arrays: dict[str, Stream | np.ndarray]) -> Corruption:
+    """An object of a mask is a connected patch of non-zero pixels."""
+
+    def patches() -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
+        for row in range(len(maps)):
+            mask = maps[np.array([row])]
+            filled = mask.reshape(*mask.shape[1:3], -1).any(axis=-1) & ~gold[row]
+            numbers, count = ndimage.label(filled, np.ones((3, 3)))
+            yield mask, numbers, count
+
+    left_out = noise.missed(np.arange(sum(count for _, _, count in patches())), job.rate, job.rng)
+
+    def spoiled() -> Iterator[np.ndarray]:
+        start = 0
+        for mask, numbers, count in patches():
+            mask[0, np.append(False, left_out[start : start + count])[numbers]] = 0
+            start += count
+            yield mask
+
+    write_npz(job.data, arrays | {"y": Stream("y", maps.shape, maps.dtype, spoiled)})
+    write_npz(job.truth, {"id": arrays["id"], "y": _stream(maps)})
+    return job.done(left_out, gold)
+
+
+def _stream(rows: FileRows) -> Stream:
+    return Stream(str(rows.path), rows.shape, rows.dtype, lambda: blocks_of(rows))
+
+
+def _relative(table: Table, name: str, folder: Path) -> list[str]:
+    """A column of paths, as seen from another folder."""
+    route = functools.cache(lambda parent: os.path.relpath(parent.resolve(), folder.resolve()))
+    paths = (table.file(name, row) for row in range(len(table)))
+    return [f"{route(path.parent)}/{path.name}" for path in paths]

@@ -1,0 +1,63 @@
+"""Rows that a model must not learn from are never even read."""
+
+import numpy as np
+import pytest
+
+from keras_selfish.data.rows import ComputedRows
+from keras_selfish.data.splits import Split
+from keras_selfish.runs import config
+from keras_selfish.tasks.base import Member
+from keras_selfish.tasks.maps.task import MapTask
+
+SPLIT = Split(train=np.arange(8, 16), fit=np.arange(4), held=np.arange(4, 8))
+
+
+def watched(shape):
+    read = set()
+
+    def compute(rows):
+        read.update(rows.tolist())
+        return np.ones((len(rows), *shape), np.float32)
+
+    return ComputedRows((16, *shape), compute), read
+
+
+class Pupil:
+    """Stands in for the trainer."""
+
+    def fit(self, lesson):
+        _, self.targets = lesson.load(np.tile(lesson.items, 4), np.random.default_rng(0))
+
+
+def make_task(catalogue, recipe, x=None):
+    return MapTask(catalogue([[(5, 5)], []] * 8, gold=8, x=x), config.resolve(recipe, {}, "maps"))
+
+
+@pytest.mark.parametrize("recipe", ["default", "paper", "demo", "paper-gpu"])
+def test_the_primary_never_reads_held_out_gold(catalogue, recipe):
+    x, read = watched((24, 24, 2))
+    make_task(catalogue, recipe, x).train_primary(Pupil(), SPLIT, None, np.random.default_rng(0))
+    assert read >= {0, 1, 2, 3, 8, 10, 12, 14}
+    assert not read & {4, 5, 6, 7}
+
+
+@pytest.mark.parametrize(("listed", "completeness"), [(2, {0.5, 1}), (0, {1})])
+def test_the_default_trusts_labels_outside_gold_as_far_as_they_are_complete(catalogue, listed, completeness):
+    # Half of the gold that may be read holds a source. Held-out gold is fuller, and must not count.
+    sources = [[(5, 5)], []] * 2 + [[(5, 5), (15, 15)]] * 4 + [[(5, 5)]] * listed + [[]] * (8 - listed)
+    task, pupil = MapTask(catalogue(sources, gold=8), config.resolve(None, {"maps.shift": 0}, "maps")), Pupil()
+    task.train_primary(pupil, SPLIT, None, np.random.default_rng(0))
+    assert set(np.unique(pupil.targets[..., -1])) == completeness
+
+
+@pytest.mark.parametrize("recipe", ["default", "paper"])
+def test_e2l_learns_from_clean_and_blanked_held_out_gold_and_only_the_chosen_part(catalogue, recipe):
+    task, rng = make_task(catalogue, recipe), np.random.default_rng(0)
+    examples = task.gold_examples(Member(SPLIT, {}), rng)
+    assert examples.rows.tolist() == [4, 5, 6, 7, 4, 6]
+    assert examples.targets[np.arange(6)].max(axis=(1, 2, 3)).tolist() == [1, 0, 1, 0, 0, 0]
+    inputs, read = watched((24, 24, 3))
+    lesson = task.e2l_lesson(examples, inputs, np.array([0, 4]))
+    _, targets = lesson.load(lesson.items, rng)
+    assert read == {0, 4}
+    assert (targets[..., 0].max(axis=(1, 2)) == 1).all()

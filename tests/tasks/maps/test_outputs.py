@@ -1,0 +1,98 @@
+"""From E2L's heat maps to files, warnings and figures. The maps are drawn here, so the right answers are known."""
+
+import csv
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+from keras_selfish import console
+from keras_selfish.data.splits import Split
+from keras_selfish.errors import InputError
+from keras_selfish.runs import config
+from keras_selfish.tasks.base import HeldOut, Member, Outcome
+from keras_selfish.tasks.maps.reporting import gallery_places
+from keras_selfish.tasks.maps.task import MapTask
+
+A, B = (6.25, 7.5), (17.0, 15.0)
+# Catalogued, true and seen sources of the train rows.
+TRAIN = [([], [A], [A])] * 10 + [([A], [A, B], [A, B])] * 5 + [([], [], [])] * 5 + [([], [B], []), ([B], [], [])]
+
+
+def finish(catalogue, gold, train=TRAIN):
+    data = catalogue(gold + [row[0] for row in train], gold=len(gold))
+    task, rng = MapTask(data, config.resolve(None, {}, "maps")), np.random.default_rng(0)
+    junk = 0.05 * task.objects.render(np.array([(18.0, 3.0)]))
+    seen = gold + [row[2] for row in train]
+    heat = np.stack([task.objects.render(np.reshape(own, (-1, 2))) * rng.uniform(0.8, 0.9) + junk for own in seen])
+    logits = np.log(heat + 1e-9) - np.log1p(-heat)
+    rows = np.arange(len(data))
+    member = Member(Split(rows[len(gold) :], rows[:0], rows[: len(gold)]), {})
+    examples = task.gold_examples(member, rng)
+    held_out = HeldOut(examples, heat[examples.rows], logits[examples.rows])
+    return task, Outcome(1, member.split.train, [member], heat, logits, held_out, task.assess(held_out, [member]))
+
+
+def read(path):
+    return list(csv.DictReader(path.read_text("utf-8-sig").splitlines()))
+
+
+def warnings_of(task, outcome, folder):
+    with console.collect_warnings() as warnings:
+        metrics = task.write(outcome, folder).metrics
+    return " ".join(warnings), metrics
+
+
+def test_files_hold_the_missed_sources_and_keep_the_doubtful_one(catalogue, tmp_path):
+    task, outcome = finish(catalogue, [[A], []] * 20)
+    task.write(outcome, tmp_path)
+    listed = read(tmp_path / "discoveries.csv")
+    best = {int(row["id"]): (float(row["x"]), float(row["y"])) for row in listed[:15] if row["accepted"] == "1"}
+    assert sorted(best) == list(range(40, 55))
+    np.testing.assert_allclose([best[40], best[54]], [A, B], atol=0.05)
+    assert len(listed) == 15 + len(TRAIN)
+    assert [row["id"] for row in read(tmp_path / "doubtful.csv")] == ["61"]
+    assert fits.getdata(tmp_path / "labels" / "61.fits")[15, 17] == 1
+    assert fits.getdata(tmp_path / "labels" / "54.fits")[[7, 15], [6, 17]] == pytest.approx(1, abs=0.01)
+
+
+def test_evaluate_counts_by_hand(catalogue, tmp_path):
+    task, outcome = finish(catalogue, [[A], []] * 20)
+    lines = [f"{40 + row},{x},{y}" for row, own in enumerate(TRAIN) for x, y in own[1] or [("", "")]]
+    (tmp_path / "truth.csv").write_text("\n".join(["id,x,y", *lines]))
+    figures = task.evaluate(outcome, [outcome], tmp_path / "truth.csv").metrics
+    assert (figures["missed"], figures["discoveries"], figures["discoveries_beside_catalogued"]) == (16, 15, 5)
+    assert figures["false_discoveries"] == task.search(outcome).listing.accepted.sum() - 15
+    assert figures["recall_at_purity"]["0.9"] == pytest.approx(10 / 11)
+    assert figures["clean_before"] == pytest.approx(5 / 22)
+    assert figures["hard_similarity"] == figures["baseline"]["hard_similarity"] == pytest.approx(15 / 16)
+
+
+def test_gold_without_blanks_gives_no_estimate_of_false_discoveries(catalogue, tmp_path):
+    said, metrics = warnings_of(*finish(catalogue, [[A]] * 20), tmp_path)
+    assert "false discoveries cannot be estimated" in said
+    assert metrics["estimates"]["false_discoveries"] is None
+
+
+def test_little_gold_is_said_to_be_too_small(catalogue, tmp_path):
+    assert "too small to tell" in warnings_of(*finish(catalogue, [[A], []] * 2), tmp_path)[0]
+
+
+def test_a_complete_catalogue_gives_an_empty_list_and_a_report(catalogue, tmp_path):
+    task, outcome = finish(catalogue, [[A], []] * 20, [([A], [A], [A]), ([], [], [])] * 10)
+    assert warnings_of(task, outcome, tmp_path)[1]["accepted"] == 0
+    report = task.report(outcome, [outcome], lambda rows: np.zeros((len(rows), 3, 24, 24, 1)))
+    assert report.headline[0].startswith("Accepted 0 new sources")
+
+
+def test_gold_must_hold_a_source(catalogue):
+    with pytest.raises(InputError, match="No gold row holds any source"):
+        finish(catalogue, [[]] * 4)
+
+
+@pytest.mark.parametrize(
+    ("candidates", "accepted", "expected"),
+    [(3, 1, [0, 1, 2]), (100, 50, [0, 1, 49, 50]), (100, 0, [0, 1, 2, 3]), (100, 100, [0, 1, 98, 99])],
+)
+def test_a_full_gallery_shows_the_best_and_those_around_the_threshold(candidates, accepted, expected):
+    assert gallery_places(candidates, accepted, room=4) == expected
