@@ -1,1 +1,1 @@
-"""The evolver, its engines, the cube store and workers."""
+"""The evolver, its engines and its workers."""

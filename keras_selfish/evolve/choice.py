@@ -1,29 +1,29 @@
-"""Which engine evolves a problem."""
+"""Which engine evolves a learner."""
 
 import tensorflow as tf
 from keras.optimizers import SGD, Optimizer
 
 from keras_selfish.errors import InputError
 from keras_selfish.evolve.engine import Engine
+from keras_selfish.evolve.fast.engine import FastEngine
+from keras_selfish.evolve.fast.graph import Graph, UnknownModelError
+from keras_selfish.evolve.fast.known import check_tail
+from keras_selfish.evolve.fast.rules import why_no_rule
 from keras_selfish.evolve.general import GeneralEngine
-from keras_selfish.evolve.graph import Graph, UnknownModelError
-from keras_selfish.evolve.known import check_tail
-from keras_selfish.evolve.lowered import LoweredEngine
-from keras_selfish.evolve.problem import Problem
-from keras_selfish.evolve.rules import why_no_rule
+from keras_selfish.evolve.learner import Learner
 
 ENGINES = ("auto", "low-rank", "fused", "general")
 
 
-def choose_engine(wanted: str, problem: Problem, optimizer: Optimizer) -> tuple[str, str | None]:
+def choose_engine(wanted: str, learner: Learner, optimizer: Optimizer) -> tuple[str, str | None]:
     """The engine's name and, if it is a fallback, the reason."""
     if wanted not in ENGINES:
         raise InputError(f"engine must be one of {', '.join(ENGINES)}; got {wanted!r}")
     if wanted == "general":
         return wanted, None
-    obstacle = why_no_rule(optimizer, problem.variables)
+    obstacle = why_no_rule(optimizer, learner.variables)
     try:
-        check_tail(Graph(problem))
+        check_tail(Graph(learner))
     except UnknownModelError as error:
         obstacle = str(error)
     is_sgd = type(optimizer) is SGD
@@ -41,8 +41,8 @@ def fall_back(wanted: str, obstacle: str) -> tuple[str, str]:
 
 
 def make_engine(
-    name: str, problem: Problem, optimizer: Optimizer, steps: int, sample: tf.TensorSpec, budget: int
+    name: str, learner: Learner, optimizer: Optimizer, steps: int, sample: tf.TensorSpec, budget: int
 ) -> Engine:
     if name == "general":
-        return GeneralEngine(problem, optimizer, steps)
-    return LoweredEngine(problem, optimizer, steps, sample, budget, low_rank=name == "low-rank")
+        return GeneralEngine(learner, optimizer, steps)
+    return FastEngine(learner, optimizer, steps, sample, budget, low_rank=name == "low-rank")

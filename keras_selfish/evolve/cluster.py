@@ -15,8 +15,8 @@ import tensorflow as tf
 from keras_selfish import console
 from keras_selfish.errors import InputError, SelfishError
 from keras_selfish.evolve.evolver import Evolver
+from keras_selfish.evolve.fast.sizes import usable_cores
 from keras_selfish.evolve.replica import Replica, Snapshot
-from keras_selfish.evolve.sizes import usable_cores
 
 RETRIES = 3  # of a shard whose worker died
 SHARDS_PER_ACTOR = 2  # in flight: one running, and the next at hand

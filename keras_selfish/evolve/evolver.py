@@ -13,9 +13,9 @@ import tensorflow as tf
 from keras_selfish import console
 from keras_selfish.errors import InputError
 from keras_selfish.evolve.choice import choose_engine, fall_back, make_engine
+from keras_selfish.evolve.fast.graph import UnknownModelError
 from keras_selfish.evolve.faults import check_start, error_gist, store_frames
-from keras_selfish.evolve.graph import UnknownModelError
-from keras_selfish.evolve.problem import Problem, as_optimizer, check_count, moving_variables
+from keras_selfish.evolve.learner import Learner, as_optimizer, check_count, moving_variables
 from keras_selfish.evolve.stepper import settings
 from keras_selfish.evolve.support import Support, as_labels
 from keras_selfish.evolve.trajectories import Trajectories
@@ -55,7 +55,7 @@ class Evolver:
         self.last_layers = None if last_layers is None else check_count("last_layers", last_layers, 1)
         self.frame_stride = check_count("frame_stride", frame_stride, 1)
         self.memory_mb = check_count("memory_mb", memory_mb, 1)
-        self._problem = Problem(model, loss, self.last_layers)
+        self._learner = Learner(model, loss, self.last_layers)
         self.support = support
         self._wanted_engine, self.engine = engine, ""
         self._settings: object = None
@@ -70,8 +70,8 @@ class Evolver:
         if support is not None:
             if not isinstance(support, Support):
                 raise InputError(f"support must be a Support or None; got {type(support).__name__}")
-            self._problem.as_input(support.batches[0][0])
-            settings(support.optimizer, self._problem)
+            self._learner.as_input(support.batches[0][0])
+            settings(support.optimizer, self._learner)
         self._support = support
 
     @property
@@ -82,7 +82,7 @@ class Evolver:
     def evolve(self, x: Any, y: Any, groups: Any = None) -> np.ndarray:
         """Cubes of shape (N, frames, *output_shape). `groups` keeps a sample's own group out of its support batch."""
         self._follow_changes()
-        x = self._problem.as_input(x)
+        x = self._learner.as_input(x)
         y = as_labels(y, len(x))
         optimizers = [self.optimizer, *([self.support.optimizer] if self.support else [])]
         check_start(x, y, [*self.model.weights, *(slot for optimizer in optimizers for slot in optimizer.variables)])
@@ -98,7 +98,7 @@ class Evolver:
         self._prepare(x, y)
         engine, kept, support_steps = self._engine, self._kept_steps(), self._support_steps()
         cubes = np.empty((len(x), len(kept), *self._output_shape), self.dtype)
-        start = engine.pack([tf.convert_to_tensor(variable) for variable in self._problem.variables])
+        start = engine.pack([tf.convert_to_tensor(variable) for variable in self._learner.variables])
         constants = engine.constants(self.optimizer)
 
         def record(rows: np.ndarray, frames: np.ndarray, steps: Sequence[int]) -> None:
@@ -158,11 +158,11 @@ class Evolver:
     def _follow_changes(self) -> None:
         """Choose the engine anew if more than values has changed, as when a layer was frozen."""
         moving = moving_variables(self.model, self.last_layers)
-        if list(map(id, moving)) != list(map(id, self._problem.variables)):
-            self._problem = Problem(self.model, self.loss, self.last_layers)
-        current = self._problem, self.steps, settings(self.optimizer, self._problem)
+        if list(map(id, moving)) != list(map(id, self._learner.variables)):
+            self._learner = Learner(self.model, self.loss, self.last_layers)
+        current = self._learner, self.steps, settings(self.optimizer, self._learner)
         if current != self._settings:
-            self._use(*choose_engine(self._wanted_engine, self._problem, self.optimizer))
+            self._use(*choose_engine(self._wanted_engine, self._learner, self.optimizer))
             self._settings = current
 
     def _use(self, name: str, reason: str | None) -> None:
@@ -175,8 +175,8 @@ class Evolver:
         sample, label = tf.TensorSpec((1, *x.shape[1:]), x.dtype), tf.TensorSpec((1, *y.shape[1:]), y.dtype)
         if (sample, label) == self._shapes:
             return
-        self._output_shape = self._problem.output_shape(sample, label)
+        self._output_shape = self._learner.output_shape(sample, label)
         budget = self.memory_mb * 2**20
-        self._engine = make_engine(self.engine, self._problem, self.optimizer, self.steps, sample, budget)
-        self._trajectories = Trajectories(self._problem, self._engine, budget)
+        self._engine = make_engine(self.engine, self._learner, self.optimizer, self.steps, sample, budget)
+        self._trajectories = Trajectories(self._learner, self._engine, budget)
         self._shapes = sample, label

@@ -6,7 +6,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_selfish.evolve.problem import Problem
+from keras_selfish.evolve.learner import Learner
 from keras_selfish.evolve.stepper import Stepper
 
 Tensors = list[tf.Tensor]
@@ -16,10 +16,10 @@ class GeneralEngine:
     block = 1
     streams = 1  # there is one set of scratch variables
 
-    def __init__(self, problem: Problem, optimizer: keras.optimizers.Optimizer, steps: int) -> None:
-        self._problem, self._steps = problem, steps
-        self._stepper = Stepper(problem, optimizer)
-        self._trace(xla=_xla_is_faster(problem))
+    def __init__(self, learner: Learner, optimizer: keras.optimizers.Optimizer, steps: int) -> None:
+        self._learner, self._steps = learner, steps
+        self._stepper = Stepper(learner, optimizer)
+        self._trace(xla=_xla_is_faster(learner))
 
     def pack(self, weights: Sequence[tf.Tensor]) -> Tensors:
         return list(weights)
@@ -46,7 +46,7 @@ class GeneralEngine:
     def _trace(self, xla: bool) -> None:
         stepper = self._stepper
         step = tf.function(stepper.step, jit_compile=xla)
-        infer = tf.function(lambda weights, x: self._problem.forward(weights, x)[0])
+        infer = tf.function(lambda weights, x: self._learner.forward(weights, x)[0])
 
         def evolve(weights: Tensors, slots: Tensors, x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
             stepper.reset(weights, slots)
@@ -61,7 +61,7 @@ class GeneralEngine:
         self._xla, self._infer, self._evolve = xla, infer, tf.function(evolve)
 
 
-def _xla_is_faster(problem: Problem) -> bool:
+def _xla_is_faster(learner: Learner) -> bool:
     """XLA fuses the optimizer's many small operations, but its convolution gradients are slow on a CPU."""
-    convolves = any(len(variable.shape) > 3 for variable in problem.model.weights)
+    convolves = any(len(variable.shape) > 3 for variable in learner.model.weights)
     return bool(tf.config.list_logical_devices("GPU")) or not convolves

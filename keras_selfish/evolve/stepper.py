@@ -8,17 +8,17 @@ import tensorflow as tf
 from keras.optimizers import Optimizer
 
 from keras_selfish.errors import InputError
-from keras_selfish.evolve.problem import Problem
+from keras_selfish.evolve.learner import Learner
 
 
 class Stepper:
     """Serves every optimizer with the same `settings` as the one that it was made for."""
 
-    def __init__(self, problem: Problem, optimizer: Optimizer) -> None:
-        self.problem = problem
-        served = served_variables(optimizer, problem)
+    def __init__(self, learner: Learner, optimizer: Optimizer) -> None:
+        self.learner = learner
+        served = served_variables(optimizer, learner)
         copies = {id(variable): _scratch(variable) for variable in served}
-        self.weights = [copies[id(variable)] for variable in problem.variables]
+        self.weights = [copies[id(variable)] for variable in learner.variables]
         self.twin = type(optimizer).from_config(optimizer.get_config())
         undecayed = [copies[id(variable)] for variable in served if not is_decayed(optimizer, variable)]
         if undecayed:
@@ -46,8 +46,8 @@ class Stepper:
         weights = self.current()
         with tf.GradientTape() as tape:
             tape.watch(weights)
-            output, penalties = self.problem.forward(weights, x)
-            loss = tf.reduce_sum(self.problem.loss(y, output))
+            output, penalties = self.learner.forward(weights, x)
+            loss = tf.reduce_sum(self.learner.loss(y, output))
             for penalty in penalties:
                 loss += tf.cast(tf.reduce_sum(penalty), loss.dtype)
             loss = self.twin.scale_loss(loss)
@@ -61,20 +61,20 @@ class Stepper:
         return output
 
 
-def settings(optimizer: Optimizer, problem: Problem) -> tuple[object, ...]:
+def settings(optimizer: Optimizer, learner: Learner) -> tuple[object, ...]:
     """All about an optimizer that a traced function bakes in; the values of its variables are not among it."""
-    served = served_variables(optimizer, problem)
+    served = served_variables(optimizer, learner)
     layout = tuple((id(variable), is_decayed(optimizer, variable)) for variable in served)
     return type(optimizer), repr(_without_values(optimizer.get_config())), layout
 
 
-def served_variables(optimizer: Optimizer, problem: Problem) -> list[keras.Variable]:
+def served_variables(optimizer: Optimizer, learner: Learner) -> list[keras.Variable]:
     """The variables that the optimizer's slots belong to, in its order."""
     if not optimizer.built:
-        return list(problem.variables)
+        return list(learner.variables)
     served = list(innermost(optimizer)._trainable_variables)
     known = {id(variable) for variable in served}
-    for variable in problem.variables:
+    for variable in learner.variables:
         if id(variable) not in known:
             raise InputError(
                 f"optimizer '{optimizer.name}' was built for other weights and has no slots for '{variable.path}': "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from keras_selfish.errors import InputError
-from keras_selfish.evolve.problem import as_optimizer, check_count
+from keras_selfish.evolve.learner import as_optimizer, check_count
 
 
 class Support:

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from keras_selfish.evolve.engine import Engine
 from keras_selfish.evolve.faults import check_support
-from keras_selfish.evolve.problem import Problem
+from keras_selfish.evolve.learner import Learner
 from keras_selfish.evolve.stepper import Stepper, settings
 from keras_selfish.evolve.support import Support
 
@@ -17,25 +17,25 @@ from keras_selfish.evolve.support import Support
 class Trajectories:
     """Walks support batches, and remembers as many walks as fit in `budget` bytes until their start changes."""
 
-    def __init__(self, problem: Problem, engine: Engine, budget: int) -> None:
-        self._problem, self._engine, self._budget = problem, engine, budget
+    def __init__(self, learner: Learner, engine: Engine, budget: int) -> None:
+        self._learner, self._engine, self._budget = learner, engine, budget
         self._settings: object = None
         self._start: object = None
         self._stored: dict[int, list[tuple[int, Any]]] = {}
 
     def begin(self, support: Support, stops: Sequence[int]) -> None:
         """Start later walks from the present weights and slots, pausing after the numbers of steps in `stops`."""
-        batches = [(self._problem.as_input(x), y) for x, y in support.batches]
+        batches = [(self._learner.as_input(x), y) for x, y in support.batches]
         shapes = [tf.TensorSpec((None, *part.shape[1:]), part.dtype) for part in batches[0]]
-        traced = settings(support.optimizer, self._problem), shapes
+        traced = settings(support.optimizer, self._learner), shapes
         if traced != self._settings:
-            self._stepper = Stepper(self._problem, support.optimizer)
+            self._stepper = Stepper(self._learner, support.optimizer)
             # No XLA: on a whole batch it is slower than TensorFlow's own kernels.
             self._step = tf.function(self._stepper.step, input_signature=[*shapes, tf.TensorSpec(())])
             self._settings = traced
         self._batches, self._l2, self._stops = batches, tf.constant(support.l2), tuple(stops)
         self._slots = self._stepper.slots_of(support.optimizer)
-        values = [*self._problem.model.weights, *self._slots, *(part for batch in batches for part in batch)]
+        values = [*self._learner.model.weights, *self._slots, *(part for batch in batches for part in batch)]
         start = traced, support.l2, self._stops, _fingerprint(values)
         if start != self._start:
             self._start, self._stored = start, {}
@@ -45,7 +45,7 @@ class Trajectories:
         if batch in self._stored:
             yield from self._stored[batch]
             return
-        self._stepper.reset([tf.convert_to_tensor(variable) for variable in self._problem.variables], self._slots)
+        self._stepper.reset([tf.convert_to_tensor(variable) for variable in self._learner.variables], self._slots)
         kept = []
         for step in range(1, self._stops[-1] + 1):
             self._step(*self._batches[batch], self._l2)

@@ -8,7 +8,7 @@ import numpy as np
 
 from keras_selfish.evolve.cluster import Actors, connect
 from keras_selfish.evolve.evolver import Evolver
-from keras_selfish.evolve.problem import check_count
+from keras_selfish.evolve.learner import check_count
 
 Shard = tuple[np.ndarray, np.ndarray, Any]  # x, y, groups
 

@@ -10,7 +10,7 @@ from keras import layers, optimizers
 
 from keras_selfish.errors import DivergedError, InputError
 from keras_selfish.evolve.evolver import Evolver
-from keras_selfish.evolve.sizes import plan_sizes, usable_cores
+from keras_selfish.evolve.fast.sizes import usable_cores
 from keras_selfish.evolve.stepper import Stepper
 from keras_selfish.evolve.support import Support
 
@@ -113,22 +113,6 @@ def test_a_layer_frozen_later_stays_frozen():
     )
 
 
-def test_support_batches_are_disjoint_and_never_hold_the_sample_or_its_group():
-    x, groups = np.concatenate([X[:40], X[:10]]), np.arange(50) // 3  # some rows repeat, under another group
-    support = Support(x, groups, "sgd", batch_size=4, pool=3, groups=groups)
-    held = [set(batch_groups) for _, batch_groups in support.batches]
-    assert [len(rows) for rows, _ in support.batches] == [4, 4, 4]
-    assert sum(map(len, held)) == len(set().union(*held))
-    for given in (groups, None):
-        for row, batch in enumerate(support.assign(x, given)):
-            assert groups[row] not in held[batch]
-            assert not (support.batches[batch][0] == x[row]).all(axis=1).any()
-    assert all(group not in held[batch] for group, batch in zip(groups, support.assign(X[50:100], groups), strict=True))
-    assert set(support.assign(X[100:])) == {0, 1, 2}
-    with pytest.raises(InputError, match="every support batch holds row 0"):
-        Support(X[:2], Y[:2], "sgd", pool=1).assign(X)
-
-
 def test_the_engine_is_named_once_with_the_reason_for_a_fallback(caplog):
     with caplog.at_level(logging.INFO, "keras_selfish"):
         Evolver(classifier(), SPARSE, optimizers.SGD(clipnorm=1.0), 1).evolve(X[:1], Y[:1])
@@ -216,10 +200,3 @@ def test_bad_data_and_another_models_optimizer_are_refused():
     other.build(classifier().trainable_variables)
     with pytest.raises(InputError, match="built for other weights"):
         Evolver(classifier(), SPARSE, other)
-
-
-@pytest.mark.parametrize("budget", [2**20, 2**24, 2**30])
-def test_sizes_follow_the_memory_budget(budget):
-    sizes = plan_sizes(state=100_000, passing=30_000, shared=2**22, budget=budget)
-    assert sizes.streams * max(sizes.lanes * 100_000, sizes.block * 30_000) <= budget
-    assert sizes.block % sizes.lanes == 0

@@ -3,7 +3,7 @@
 import keras
 from keras import layers
 
-from keras_selfish.evolve.graph import Call, Graph, UnknownModelError
+from keras_selfish.evolve.fast.graph import Call, Graph, UnknownModelError
 
 LINEAR = (layers.Dense, layers.Conv2D, layers.Conv2DTranspose)
 NORMALIZING = (layers.BatchNormalization, layers.LayerNormalization)

@@ -1,4 +1,4 @@
-"""A model's graph with its tail lowered, for samples of one shape."""
+"""A model's graph with its tail rewritten, for samples of one shape."""
 
 from collections.abc import Sequence
 
@@ -6,9 +6,9 @@ import keras
 import tensorflow as tf
 from keras import layers
 
-from keras_selfish.evolve.graph import INPUT, Call, Graph, is_padding
-from keras_selfish.evolve.known import LINEAR, NORMALIZING, keeps_samples_apart
-from keras_selfish.evolve.lowering import Linear, Weights, lower_linear, max_pool, normalize
+from keras_selfish.evolve.fast.graph import INPUT, Call, Graph, is_padding
+from keras_selfish.evolve.fast.known import LINEAR, NORMALIZING, keeps_samples_apart
+from keras_selfish.evolve.fast.layers import Linear, Weights, max_pool, normalize, rewrite_linear
 
 Unfolded = dict[int, tf.Tensor]  # by the layer's place in the tail
 
@@ -23,15 +23,15 @@ class Network:
         specs = {
             value: keras.KerasTensor(f.shape, f.dtype.name) for value, f in zip(graph.features, features, strict=True)
         }
-        self._lowered: dict[int, tuple[int, Linear]] = {}  # by place in the tail: the input's number, and the layer
+        self._rewritten: dict[int, tuple[int, Linear]] = {}  # by place in the tail: the input's number, and the layer
         self._pooled: set[int] = set()  # values that their convolution has pooled already
         for place, call in enumerate(graph.tail):
             layer = call.operation
             if type(layer) in LINEAR:
-                self._lowered[place] = self._lower(call, specs)
+                self._rewritten[place] = self._rewrite(call, specs)
             args, kwargs = call.bind([specs[value] for value in call.inputs])
             specs[call.outputs[0]] = layer.compute_output_spec(*args, **kwargs)
-        self.linears = [linear for _, linear in self._lowered.values()]
+        self.linears = [linear for _, linear in self._rewritten.values()]
         self.variables = [weight for call in graph.tail for weight in getattr(call.operation, "weights", ())]
         self.output_shape = tuple(specs[graph.output].shape[1:])
         self.activations = sum(tf.TensorShape(spec.shape).num_elements() for spec in specs.values()) + sum(
@@ -53,14 +53,16 @@ class Network:
         """The patches that are the same at every step."""
         values = dict(zip(self._graph.features, features, strict=True))
         return {
-            place: layer.unfold(values[source]) for place, (source, layer) in self._lowered.items() if source in values
+            place: layer.unfold(values[source])
+            for place, (source, layer) in self._rewritten.items()
+            if source in values
         }
 
     def run(self, features: Sequence[tf.Tensor], unfolded: Unfolded, weights: Weights) -> tf.Tensor:
         values = dict(zip(self._graph.features, features, strict=True))
         for place, call in enumerate(self._graph.tail):
-            if place in self._lowered:
-                source, layer = self._lowered[place]
+            if place in self._rewritten:
+                source, layer = self._rewritten[place]
                 output = layer.finish(unfolded[place] if place in unfolded else layer.unfold(values[source]), weights)
             elif call.inputs[0] in self._pooled:
                 output = values[call.inputs[0]]
@@ -69,7 +71,7 @@ class Network:
             values[call.outputs[0]] = output
         return values[self._graph.output]
 
-    def _lower(self, call: Call, specs: dict[int, keras.KerasTensor]) -> tuple[int, Linear]:
+    def _rewrite(self, call: Call, specs: dict[int, keras.KerasTensor]) -> tuple[int, Linear]:
         layer, (source,), (result,) = call.operation, call.inputs, call.outputs
         margins, tile = ((0, 0), (0, 0)), (1, 1)
         if type(layer) is layers.Conv2D:
@@ -81,7 +83,7 @@ class Network:
             if keeps_order and len(readers) == 1 and _pools_tiles(readers[0]):
                 tile = readers[0].pool_size
                 self._pooled.add(result)
-        return source, lower_linear(layer, specs[source].shape[1:], margins, tile)
+        return source, rewrite_linear(layer, specs[source].shape[1:], margins, tile)
 
     def _run_prefix(self, x: tf.Tensor) -> list[tf.Tensor]:
         values = {INPUT: x}

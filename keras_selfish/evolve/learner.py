@@ -11,7 +11,7 @@ from keras.src.losses import LossFunctionWrapper
 from keras_selfish.errors import InputError
 
 
-class Problem:
+class Learner:
     def __init__(self, model: keras.Model, loss: Any, last_layers: int | None) -> None:
         if not isinstance(model, keras.Model):
             raise InputError(f"model must be a keras.Model; got {type(model).__name__}")

@@ -10,8 +10,8 @@ import numpy as np
 import tensorflow as tf
 from keras import layers
 
-from keras_selfish.evolve.products import Product
-from keras_selfish.evolve.windows import Axis, Windows, barrier
+from keras_selfish.evolve.fast.products import Product
+from keras_selfish.evolve.fast.windows import Axis, Windows, barrier
 
 Shape = tuple[int, ...]  # of one sample
 Margins = Sequence[Sequence[int]]
@@ -94,7 +94,7 @@ class Scattering(Linear):
         return self._windows.scatter(products)
 
 
-def lower_linear(layer: keras.Layer, shape: Shape, margins: Margins, tile: Sequence[int]) -> Linear:
+def rewrite_linear(layer: keras.Layer, shape: Shape, margins: Margins, tile: Sequence[int]) -> Linear:
     """A Conv2D takes in the `margins` of zeros before it and the pooling of each `tile` after it."""
     if type(layer) is layers.Dense:
         return Linear(layer, shape)

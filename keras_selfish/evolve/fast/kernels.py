@@ -5,8 +5,8 @@ from typing import Any, Protocol
 import tensorflow as tf
 from tensorflow.compiler.tf2xla.python import xla
 
-from keras_selfish.evolve.products import Product
-from keras_selfish.evolve.rules import Rates, Rule, State
+from keras_selfish.evolve.fast.products import Product
+from keras_selfish.evolve.fast.rules import Rates, Rule, State
 
 
 class Kernel(Protocol):

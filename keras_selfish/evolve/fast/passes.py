@@ -1,4 +1,4 @@
-"""One forward pass of a lowered network, and the start of the backward pass."""
+"""One forward pass of a rewritten network, and the start of the backward pass."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,9 +6,9 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_selfish.evolve.kernels import Kernel
-from keras_selfish.evolve.lowering import Linear
-from keras_selfish.evolve.windows import settle
+from keras_selfish.evolve.fast.kernels import Kernel
+from keras_selfish.evolve.fast.layers import Linear
+from keras_selfish.evolve.fast.windows import settle
 
 Tensors = list[tf.Tensor]
 

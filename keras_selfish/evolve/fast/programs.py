@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 from tensorflow.core.protobuf import config_pb2
 
-from keras_selfish.evolve.graph import UnknownModelError
+from keras_selfish.evolve.fast.graph import UnknownModelError
 
 # Without this, all of a process's CPU devices share one thread pool, whatever their sessions ask for. TensorFlow reads
 # it as it makes its first device. If that has happened, the programs still run, only somewhat slower.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import tensorflow as tf
 
-from keras_selfish.evolve.windows import barrier
+from keras_selfish.evolve.fast.windows import barrier
 
 FEW_POSITIONS = 4  # up to here a gradient is cheaper as outer products inside the update than as a matrix product
 NARROW = 16  # up to here, transposing the matrix for the backward pass would cost more than the product

@@ -1,4 +1,4 @@
-"""The fast engines: every step of a block of samples in one XLA program, over the lowered network."""
+"""The fast engines: every step of a block of samples in one XLA program, over the rewritten network."""
 
 import math
 from collections.abc import Sequence
@@ -9,15 +9,15 @@ import numpy as np
 import tensorflow as tf
 from keras.optimizers import Optimizer
 
-from keras_selfish.evolve.graph import Graph
-from keras_selfish.evolve.kernels import Copies, cheapest_kernel, replicate, write
-from keras_selfish.evolve.network import Network
-from keras_selfish.evolve.passes import Pass, loss_slopes
-from keras_selfish.evolve.problem import Problem
-from keras_selfish.evolve.programs import Program
-from keras_selfish.evolve.rules import Rates, Rule, rates_at, read_slots
-from keras_selfish.evolve.sizes import plan_sizes
-from keras_selfish.evolve.windows import barrier
+from keras_selfish.evolve.fast.graph import Graph
+from keras_selfish.evolve.fast.kernels import Copies, cheapest_kernel, replicate, write
+from keras_selfish.evolve.fast.network import Network
+from keras_selfish.evolve.fast.passes import Pass, loss_slopes
+from keras_selfish.evolve.fast.programs import Program
+from keras_selfish.evolve.fast.rules import Rates, Rule, rates_at, read_slots
+from keras_selfish.evolve.fast.sizes import plan_sizes
+from keras_selfish.evolve.fast.windows import barrier
+from keras_selfish.evolve.learner import Learner
 
 Tensors = list[tf.Tensor]
 
@@ -29,13 +29,13 @@ class Constants(NamedTuple):
     iterations: tf.Tensor
 
 
-class LoweredEngine:
+class FastEngine:
     def __init__(
-        self, problem: Problem, optimizer: Optimizer, steps: int, sample: tf.TensorSpec, budget: int, low_rank: bool
+        self, learner: Learner, optimizer: Optimizer, steps: int, sample: tf.TensorSpec, budget: int, low_rank: bool
     ) -> None:
-        self._problem, self._optimizer, self._steps = problem, optimizer, steps
-        self._network = network = Network(Graph(problem), sample)
-        self._moving = problem.variables
+        self._learner, self._optimizer, self._steps = learner, optimizer, steps
+        self._network = network = Network(Graph(learner), sample)
+        self._moving = learner.variables
         self._rules = {id(variable): Rule(optimizer, variable) for variable in self._moving}
         self._frozen = [variable for variable in network.variables if id(variable) not in self._rules]
         self._linears = {id(linear.layer.kernel): linear for linear in network.linears}
@@ -114,7 +114,7 @@ class LoweredEngine:
         def step(t: tf.Tensor, states: list[Any], frames: tf.Tensor) -> tuple[tf.Tensor, list[Any], tf.Tensor]:
             with tf.GradientTape() as tape:
                 output, seen = forward(states, tape)
-            ends, slopes = loss_slopes(self._problem.loss, y, output)
+            ends, slopes = loss_slopes(self._learner.loss, y, output)
             deltas = tape.gradient(ends, [seen.watched[key] for key in keys], slopes, unconnected_gradients="zero")
             # XLA updates a weight in place only if it can see that the whole backward pass comes first.
             after = barrier(0 * tf.add_n([tf.reshape(delta, [-1])[0] for delta in deltas]))

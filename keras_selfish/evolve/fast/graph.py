@@ -8,7 +8,7 @@ from typing import Any
 import keras
 from keras.src.models.functional import Functional
 
-from keras_selfish.evolve.problem import Problem
+from keras_selfish.evolve.learner import Learner
 
 INPUT = 0  # values are numbered, and this is the model's input
 
@@ -41,12 +41,12 @@ class Call:
 class Graph:
     """`prefix` is the calls that no step can change, `tail` the rest, and `features` what passes between them."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, learner: Learner) -> None:
         self._numbers = count(INPUT + 1)
         self._calls: list[Call] = []
-        (self.output,) = self._flatten(problem.model, [INPUT])
+        (self.output,) = self._flatten(learner.model, [INPUT])
 
-        moving = {id(variable) for variable in problem.variables}
+        moving = {id(variable) for variable in learner.variables}
         changing: set[int] = set()
         self.prefix: list[Call] = []
         self.tail: list[Call] = []
@@ -58,7 +58,7 @@ class Graph:
             else:
                 self.prefix.append(call)
         used = [id(weight) for call in self.tail for weight in getattr(call.operation, "weights", ())]
-        for variable in problem.variables:
+        for variable in learner.variables:
             if used.count(id(variable)) != 1:
                 raise UnknownModelError(f"'{variable.path}' is not used exactly once")
 
