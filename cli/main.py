@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from keras_selfish import __version__
+from keras_selfish import __version__, backend
 from keras_selfish.errors import SelfishError
 
 # In the order of the help page: command -> module.
@@ -72,14 +72,16 @@ class _Commands(click.Group):
             raise _failure(str(error), error.exit_code) from None
         except KeyboardInterrupt:
             raise _failure(f"Interrupted. {_RESUME}", 130) from None
-        except MemoryError:
-            raise _failure("Out of memory. Lower evolve.memory_mb, the batch sizes or the image size.", 1) from None
         except BrokenPipeError:
             raise
         except OSError as error:
             if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                 raise _failure(f"The disk is full ({error.strerror}). Free some space. {_RESUME}", 1) from None
             raise _failure(f"{error.filename}: {error.strerror}" if error.filename else str(error), 2) from None
+        except Exception as error:
+            if not backend.is_out_of_memory(error):
+                raise
+            raise _failure("Out of memory. Lower evolve.memory_mb, the batch sizes or the image size.", 1) from None
         finally:
             log.removeHandler(handler)
             log.setLevel(level)

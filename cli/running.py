@@ -14,13 +14,14 @@ if TYPE_CHECKING:
 @contextmanager
 def working_loop(folder: Path, workers: int = 0, ray_address: str | None = None, **inputs: Any) -> Iterator["Loop"]:
     """The loop of a new or existing run. Inputs are checked before TensorFlow starts, so that errors come at once."""
-    from keras_selfish.backend import start_quietly
+    from keras_selfish.backend import begin_run, start_quietly
     from keras_selfish.runs.folder import open_run
 
     if (inputs.get("data") or "").startswith("tfds:"):
         start_quietly()
     with open_run(folder, **inputs) as run:
         start_quietly()
+        begin_run()
         from keras_selfish.loop.closed import Loop
 
         loop = Loop(run) if inputs.get("create", True) else Loop.latest_finished(run)

@@ -33,4 +33,5 @@ backend.prefer_onednn()
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    backend.load()
     return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

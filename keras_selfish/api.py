@@ -9,6 +9,7 @@ from typing import Any
 
 import keras
 
+from keras_selfish import backend
 from keras_selfish.errors import InputError
 from keras_selfish.loop.closed import Loop
 from keras_selfish.loop.publish import publish
@@ -53,6 +54,7 @@ def relabel(
     """
     if model is not None and not isinstance(model, keras.Model):
         raise InputError(f"model must be a keras.Model or None; received {type(model).__name__}.")
+    backend.begin_run()
     data = from_arrays(x, y, gold, ids, groups, scale=model is None)
     overrides = dict(settings or {})
     if super_epochs is not None:

@@ -45,8 +45,10 @@ def read_json(path: Path) -> Any:
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    if any(np.asarray(array).dtype.hasobject for array in arrays.values()):  # savez can refuse them from NumPy 2.2 on
+        raise ValueError(f"{path} would need pickle, for an array of objects")
     with atomic(path) as scratch, scratch.open("wb") as file:
-        np.savez(file, allow_pickle=False, **arrays)
+        np.savez(file, **arrays)
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:

@@ -1,9 +1,10 @@
-"""Which engine evolves a learner."""
+"""Which engine suits a model and its optimizer."""
 
 import tensorflow as tf
 from keras.optimizers import SGD, Optimizer
 
 from keras_selfish.errors import InputError
+from keras_selfish.evolve import internals
 from keras_selfish.evolve.engine import Engine
 from keras_selfish.evolve.fast.engine import FastEngine
 from keras_selfish.evolve.fast.graph import Graph, UnknownModelError
@@ -13,6 +14,7 @@ from keras_selfish.evolve.general import GeneralEngine
 from keras_selfish.evolve.learner import Learner
 
 ENGINES = ("auto", "low-rank", "fused", "general")
+FAST_ENGINE_REFUSALS = UnknownModelError, internals.MovedNameError
 
 
 def choose_engine(wanted: str, learner: Learner, optimizer: Optimizer) -> tuple[str, str | None]:
@@ -23,8 +25,9 @@ def choose_engine(wanted: str, learner: Learner, optimizer: Optimizer) -> tuple[
         return wanted, None
     obstacle = why_no_rule(optimizer, learner.variables)
     try:
+        internals.check_silent_names()
         check_tail(Graph(learner))
-    except UnknownModelError as error:
+    except FAST_ENGINE_REFUSALS as error:
         obstacle = str(error)
     is_sgd = type(optimizer) is SGD
     if wanted == "low-rank" and not is_sgd:

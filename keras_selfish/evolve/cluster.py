@@ -10,16 +10,18 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
-import tensorflow as tf
 
-from keras_selfish import console
+from keras_selfish import backend, console
 from keras_selfish.errors import InputError, SelfishError
+from keras_selfish.evolve import internals
+from keras_selfish.evolve.actor import Actor, DriverSettings
 from keras_selfish.evolve.evolver import Evolver
-from keras_selfish.evolve.fast.sizes import usable_cores
-from keras_selfish.evolve.replica import Replica, Snapshot
+from keras_selfish.evolve.replica import Snapshot
 
 RETRIES = 3  # of a shard whose worker died
 SHARDS_PER_ACTOR = 2  # in flight: one running, and the next at hand
+NOTICE_SECONDS, PATIENCE_SECONDS = 15, 120  # of waiting for room on a cluster
+ONE_GPU = {"num_gpus": 1, "num_cpus": 0}
 LOOPBACK = ("localhost", "127.0.0.1")
 
 
@@ -36,14 +38,12 @@ def connect(address: str | None, workers: int) -> Iterator[Any]:
     with ExitStack() as stack:
         stack.enter_context(mock.patch.dict(os.environ, RAY_USAGE_STATS_ENABLED="0"))
         if address is None or address.rpartition(":")[0] in LOOPBACK:
-            # Otherwise Ray finds its own address by opening a socket towards a public DNS server, and listens there.
             stack.enter_context(mock.patch.dict(os.environ, RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0"))
-            stack.enter_context(mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))
+            stack.enter_context(internals.ray_kept_on_loopback(starts_cluster=address is None))
         options: dict[str, Any] = {"address": address}
         if address is None:
-            # Ray's API server asks cloud metadata services where it is, even with the dashboard and statistics off.
-            stack.enter_context(mock.patch("ray._private.node.Node.start_api_server"))
-            options = {"address": "local", "num_cpus": max(workers, usable_cores()), "include_dashboard": False}
+            devices = {"num_cpus": max(workers, backend.usable_cores()), "num_gpus": len(backend.gpus())}
+            options = {"address": "local", "include_dashboard": False, **devices}
         stack.callback(ray.shutdown)
         try:
             ray.init(**options, logging_level=logging.ERROR, log_to_driver=False)
@@ -56,10 +56,15 @@ class Actors:
     def __init__(self, ray: Any, evolver: Evolver, workers: int) -> None:
         self._ray, self._evolver, self._versions = ray, evolver, itertools.count()
         nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+        if any(node.get("GPU", 0) >= 1 for node in nodes) and not self._gpus_work():
+            console.warn(
+                "TensorFlow cannot use the GPUs that Ray counts, so workers use CPUs. Install keras-selfish[gpu]."
+            )
+            nodes = [{**node, "GPU": 0} for node in nodes]
         count, share = divide_devices(nodes, workers)
-        actor = ray.remote(max_restarts=-1, max_task_retries=RETRIES, **share)(Actor)
-        self._actors = [actor.remote() for _ in range(count)]
-        console.say(f"Evolving on {count} Ray worker{'s' * (count > 1)}.")
+        self._actors = self._place(count, share)
+        count, device = len(self._actors), "a GPU" if "num_gpus" in share else "the CPU"
+        console.say(f"Evolving on {count} Ray worker{'s' * (count > 1)}, {'each ' * (count > 1)}on {device}.")
 
     def map(self, shards: Iterable[tuple[np.ndarray, np.ndarray, Any]]) -> Iterator[np.ndarray]:
         # In a list the snapshot travels as a reference, which an actor fetches only when it is new or was restarted.
@@ -76,6 +81,31 @@ class Actors:
         for actor in self._actors:
             self._ray.kill(actor)
 
+    def _gpus_work(self) -> bool:
+        (scout,) = self._place(1, ONE_GPU)
+        try:
+            return bool(self._ray.get(scout.can_use_gpu.remote()))
+        finally:
+            self._ray.kill(scout)
+
+    def _place(self, count: int, share: dict[str, int]) -> list[Any]:
+        """As many of `count` actors as the cluster finds room for. Ray itself would wait for ever, and say nothing."""
+        kind = self._ray.remote(max_restarts=-1, max_task_retries=RETRIES, **share)(Actor)
+        actors = [kind.remote(DriverSettings.here()) for _ in range(count)]
+        answers = {actor.is_placed.remote(): actor for actor in actors}
+        placed, waiting = self._ray.wait(list(answers), num_returns=count, timeout=NOTICE_SECONDS)
+        if waiting:
+            console.say(f"The Ray cluster is busy: {len(waiting)} of {count} workers are waiting for room.")
+            placed, waiting = self._ray.wait(list(answers), num_returns=count, timeout=PATIENCE_SECONDS)
+        for answer in waiting:
+            self._ray.kill(answers[answer])
+        if not placed:
+            raise SelfishError(
+                f"The Ray cluster is busy: it had no room for a worker in {NOTICE_SECONDS + PATIENCE_SECONDS:.0f} s. "
+                "`ray status` shows what holds it. Try again later."
+            )
+        return [answers[answer] for answer in placed]
+
     def _collect(self, result: Any) -> np.ndarray:
         try:
             return np.array(self._ray.get(result))  # a copy, since Ray's own is read-only and pins its store
@@ -89,23 +119,6 @@ class Actors:
             ) from error
 
 
-class Actor:
-    def __init__(self) -> None:
-        if tf.config.list_physical_devices("GPU"):
-            tf.config.experimental.enable_op_determinism()  # a redone shard must equal the lost one
-        self._version = -1
-        self._replica: Replica | None = None
-
-    def evolve(self, version: int, reference: list[Any], shard: tuple[np.ndarray, np.ndarray, Any]) -> np.ndarray:
-        if version != self._version:
-            import ray
-
-            snapshot = ray.get(reference[0])
-            self._replica = self._replica or Replica(snapshot)
-            self._evolver, self._version = self._replica.follow(snapshot), version
-        return self._evolver.evolve(*shard)
-
-
 def divide_devices(nodes: list[dict[str, float]], workers: int) -> tuple[int, dict[str, int]]:
     """How many actors to start, and what each asks of Ray. With `workers=0`, one per GPU, or else per machine."""
     gpus = sum(int(node.get("GPU", 0)) for node in nodes)
@@ -115,6 +128,6 @@ def divide_devices(nodes: list[dict[str, float]], workers: int) -> tuple[int, di
     if not 0 < workers <= devices:
         raise InputError(f"{workers} workers were asked for, but the Ray cluster has {devices} {kind}")
     if gpus:
-        return workers, {"num_gpus": 1, "num_cpus": 0}
+        return workers, ONE_GPU
     share = max(size for size in range(1, max(cores) + 1) if sum(n // size for n in cores) >= workers)
     return workers, {"num_cpus": share}

@@ -10,13 +10,12 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_selfish import console
+from keras_selfish import backend, console
 from keras_selfish.errors import InputError
-from keras_selfish.evolve.choice import choose_engine, fall_back, make_engine
-from keras_selfish.evolve.fast.graph import UnknownModelError
+from keras_selfish.evolve.choice import FAST_ENGINE_REFUSALS, choose_engine, fall_back, make_engine
 from keras_selfish.evolve.faults import check_start, error_gist, store_frames
 from keras_selfish.evolve.learner import Learner, as_optimizer, check_count, moving_variables
-from keras_selfish.evolve.stepper import settings
+from keras_selfish.evolve.optimizers import settings
 from keras_selfish.evolve.support import Support, as_labels
 from keras_selfish.evolve.trajectories import Trajectories
 
@@ -48,6 +47,7 @@ class Evolver:
         dtype: str = "float32",
         memory_mb: int = 1024,
     ) -> None:
+        backend.load()
         if dtype not in ("float32", "float16"):
             raise InputError(f"dtype must be 'float32' or 'float16'; got {dtype!r}")
         self.model, self.loss, self.optimizer, self.dtype = model, loss, as_optimizer(optimizer), dtype
@@ -59,7 +59,8 @@ class Evolver:
         self.support = support
         self._wanted_engine, self.engine = engine, ""
         self._settings: object = None
-        self._follow_changes()
+        with backend.computing("The model alone does not fit."):
+            self._follow_changes()
 
     @property
     def support(self) -> Support | None:
@@ -87,8 +88,11 @@ class Evolver:
         optimizers = [self.optimizer, *([self.support.optimizer] if self.support else [])]
         check_start(x, y, [*self.model.weights, *(slot for optimizer in optimizers for slot in optimizer.variables)])
         try:
-            return self._evolve(x, y, groups)
-        except UnknownModelError as error:  # only an attempt shows whether XLA can run a loss
+            with backend.computing(
+                f"Lower the evolver's memory_mb (now {self.memory_mb}), last_layers or the support batch_size."
+            ):
+                return self._evolve(x, y, groups)
+        except FAST_ENGINE_REFUSALS as error:  # only an attempt shows whether XLA can run a loss
             self._use(*fall_back(self._wanted_engine, str(error)))
             return self.evolve(x, y, groups)
         except tf.errors.InvalidArgumentError as error:
@@ -122,8 +126,8 @@ class Evolver:
             self._each(lambda rows: overfit(start, encode(rows)), self._blocks(np.arange(len(x))))
             return cubes
 
-        self._trajectories.begin(self.support, [*(step for step in kept if 0 < step < support_steps), support_steps])
         batch_of = self.support.assign(x, groups)
+        self._trajectories.begin(self.support, [*(step for step in kept if 0 < step < support_steps), support_steps])
         for batch in np.unique(batch_of):
             blocks = self._each(encode, self._blocks(np.flatnonzero(batch_of == batch)))
             self._each(partial(observe, 0, start), blocks)

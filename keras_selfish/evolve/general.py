@@ -6,6 +6,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_selfish import backend
 from keras_selfish.evolve.learner import Learner
 from keras_selfish.evolve.stepper import Stepper
 
@@ -64,4 +65,4 @@ class GeneralEngine:
 def _xla_is_faster(learner: Learner) -> bool:
     """XLA fuses the optimizer's many small operations, but its convolution gradients are slow on a CPU."""
     convolves = any(len(variable.shape) > 3 for variable in learner.model.weights)
-    return bool(tf.config.list_logical_devices("GPU")) or not convolves
+    return bool(backend.gpus()) or not convolves

@@ -6,7 +6,6 @@ from typing import Any
 import keras
 import numpy as np
 import tensorflow as tf
-from keras.src.losses import LossFunctionWrapper
 
 from keras_selfish.errors import InputError
 
@@ -103,7 +102,25 @@ def _as_loss(loss: Any) -> Callable[[tf.Tensor, tf.Tensor], tf.Tensor]:
         found = None
     if found is None:
         raise InputError(f"loss must be a Keras loss, the name of one or a function of (y, output); got {loss!r}")
-    return found if isinstance(found, keras.losses.Loss) else LossFunctionWrapper(found, name="loss")
+    return found if isinstance(found, keras.losses.Loss) else _FunctionLoss(found)
+
+
+class _FunctionLoss(keras.losses.Loss):
+    """Calls a function as `Model.compile` would: the labels or the output may have a last axis of one to spare."""
+
+    def __init__(self, function: Callable[[tf.Tensor, tf.Tensor], tf.Tensor]) -> None:
+        super().__init__(name="loss")
+        self._function = function
+
+    def call(self, y_true: tf.Tensor, y_pred: tf.Tensor) -> tf.Tensor:
+        pair = [y_true, y_pred]
+        short, long = sorted((0, 1), key=lambda side: pair[side].shape.rank)
+        if pair[long].shape.rank == pair[short].shape.rank + 1 and pair[long].shape[-1] == 1:
+            if pair[short].shape.rank == 1:
+                pair[short] = pair[short][:, None]
+            else:
+                pair[long] = tf.squeeze(pair[long], -1)
+        return self._function(*pair)
 
 
 def _leaves(model: keras.Model) -> Iterator[keras.Layer]:

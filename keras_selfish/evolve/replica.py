@@ -9,15 +9,15 @@ import numpy as np
 from keras.optimizers import Optimizer
 
 from keras_selfish.errors import InputError
+from keras_selfish.evolve import internals
 from keras_selfish.evolve.evolver import Evolver
-from keras_selfish.evolve.stepper import innermost, is_decayed
+from keras_selfish.evolve.optimizers import Blueprint, innermost, is_decayed
 from keras_selfish.evolve.support import Support
 
 
 @dataclass
 class OptimizerState:
-    kind: type[Optimizer]
-    config: dict[str, Any]
+    blueprint: Blueprint
     served: list[int] | None  # places in the model's weights; None if it is not built
     undecayed: list[int]
     values: list[np.ndarray]
@@ -25,15 +25,15 @@ class OptimizerState:
     @classmethod
     def of(cls, optimizer: Optimizer, model: keras.Model) -> "OptimizerState":
         places = {id(weight): place for place, weight in enumerate(model.weights)}
-        variables = innermost(optimizer)._trainable_variables
+        variables = internals.served_variables(innermost(optimizer), model)
         if any(id(variable) not in places for variable in variables):
             raise InputError(f"optimizer '{optimizer.name}' also serves weights outside the model, which workers lack")
         served = [places[id(variable)] for variable in variables] if optimizer.built else None
         undecayed = [place for place, weight in enumerate(model.weights) if not is_decayed(optimizer, weight)]
-        return cls(type(optimizer), optimizer.get_config(), served, undecayed, [v.numpy() for v in optimizer.variables])
+        return cls(Blueprint.of(optimizer), served, undecayed, [v.numpy() for v in optimizer.variables])
 
     def restore(self, model: keras.Model) -> Optimizer:
-        optimizer, weights = self.kind.from_config(self.config), model.weights
+        optimizer, weights = self.blueprint.make(), model.weights
         if self.undecayed:
             innermost(optimizer).exclude_from_weight_decay([weights[place] for place in self.undecayed])
         if self.served is not None:
@@ -92,7 +92,7 @@ class Replica:
 def _custom_objects(model: keras.Model) -> dict[str, Any]:
     """The user's own classes and activations, which the other process has not imported."""
     found = dict(keras.saving.get_custom_objects())
-    for layer in model._flatten_layers():
+    for layer in internals.all_layers(model):
         rules = [rule for weight in layer.weights for rule in (weight.regularizer, weight.constraint)]
         for part in (type(layer), getattr(layer, "activation", None), *rules):
             named = part if hasattr(part, "__name__") else type(part)

@@ -1,19 +1,28 @@
 """The support phase's settings and its pool of clean batches."""
 
 import hashlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from keras_selfish import console
 from keras_selfish.errors import InputError
 from keras_selfish.evolve.learner import as_optimizer, check_count
+
+
+class _Row(NamedTuple):
+    x: np.ndarray
+    y: np.ndarray
+    digest: bytes
+    group: str | None
 
 
 class Support:
     """Train on a batch of clean rows for `steps` steps before the selfish steps begin.
 
     `pool` disjoint batches are drawn from `x` and `y`; they are smaller than `batch_size` if rows are short. Each
-    sample is given one by its content, and never one that holds the sample itself or a row of its group.
+    sample is given one by its content, and never one that holds the sample itself or a row of its group. If all of
+    them do, it gets a batch of the other rows.
     `l2` is coupled weight decay (it adds `l2 * weight` to each gradient); the optimizer's `weight_decay` is decoupled.
     """
 
@@ -43,38 +52,83 @@ class Support:
 
         # Which batches a content digest or a group name rules out.
         self._holders: dict[bytes | str, set[int]] = {}
-        members = self._deal(x, names, batch_size, pool, check_count("support seed", seed, 0))
+        order = np.random.default_rng(check_count("support seed", seed, 0)).permutation(len(x))
+        members = self._deal(x, names, batch_size, pool, order)
+        self._groups_of: dict[bytes, set[str]] = {}
         for row, name in enumerate(names):
             if name is not None and name in self._holders:  # so a row is known even when it comes without its group
-                self._holders.setdefault(_digest(x[row]), set()).update(self._holders[name])
+                self._holders.setdefault(digest := _digest(x[row]), set()).update(self._holders[name])
+                self._groups_of.setdefault(digest, set()).add(name)
         self.batches = [(x[rows], y[rows]) for rows in members]
+        self.pool, self._batch_size = len(members), batch_size
         for row in (row for rows in members for row in rows):
             if not (np.isfinite(x[row]).all() and np.isfinite(y[row]).all()):
                 raise InputError(f"support row {row} holds NaN or infinity")
+        self._reserve = [
+            _Row(*row, _digest(row[0]), names[place])
+            for rows, batch in zip(members, self.batches, strict=True)
+            for place, row in zip(rows, zip(*batch, strict=True), strict=True)
+        ]
+        self._add_strangers(x, y, names, order)
+        self._spares: dict[tuple[int, ...], int] = {}  # rows of the reserve -> their place in `batches`
 
     def assign(self, x: np.ndarray, groups: Any = None) -> np.ndarray:
-        """For each sample, the index of its batch in `batches`."""
-        pool = len(self.batches)
+        """For each sample, the index of its batch in `batches`, which grows if the pool cannot serve it."""
         chosen = np.empty(len(x), np.intp)
         for row, name in enumerate(_group_names(groups, len(x))):
             digest = _digest(x[row])
             barred = self._barred(digest, name)
-            allowed = [batch for batch in range(pool) if batch not in barred]
-            if not allowed:
-                raise InputError(
-                    f"every support batch holds row {row} or its group: the support phase needs a pool of at least 2 "
-                    "and clean rows from at least that many groups"
-                )
-            chosen[row] = allowed[int.from_bytes(digest[:8], "little") % len(allowed)]
+            allowed = [batch for batch in range(self.pool) if batch not in barred]
+            chosen[row] = (
+                allowed[int.from_bytes(digest[:8], "little") % len(allowed)] if allowed else self._spare(digest, name)
+            )
         return chosen
+
+    def _spare(self, digest: bytes, name: str | None) -> int:
+        """A batch with no copy of the sample and none of its group. It avoids its copies' groups too, where it can."""
+
+        def outside(groups: set[str]) -> tuple[int, ...]:
+            rows = [i for i, row in enumerate(self._reserve) if row.digest != digest and row.group not in groups]
+            return tuple(rows[: self._batch_size])
+
+        own = set() if name is None else {name}
+        rows = outside(own | self._groups_of.get(digest, set())) or (outside(own) if own else ())
+        if rows not in self._spares:
+            if not rows:
+                console.warn(
+                    "Some samples skip the support phase, since every clean row is their copy or of their group."
+                )
+            self._spares[rows] = len(self.batches)
+            x, y = self.batches[0]
+            self.batches.append(
+                (
+                    np.array([self._reserve[i].x for i in rows], x.dtype).reshape(len(rows), *x.shape[1:]),
+                    np.array([self._reserve[i].y for i in rows], y.dtype).reshape(len(rows), *y.shape[1:]),
+                )
+            )
+        return self._spares[rows]
+
+    def _add_strangers(self, x: np.ndarray, y: np.ndarray, names: list[str | None], order: np.ndarray) -> None:
+        """Keep a batch's worth of rows that are unrelated to the pool, which a few large groups may have filled."""
+        size = len(self._reserve) + self._batch_size
+        for row in order:
+            if len(self._reserve) == size:
+                break
+            digest, name = _digest(x[row]), names[row]
+            if not self._barred(digest, name) and np.isfinite(x[row]).all() and np.isfinite(y[row]).all():
+                self._reserve.append(_Row(x[row].copy(), y[row].copy(), digest, name))
+        strangers = {row.group for row in self._reserve} - self._holders.keys()
+        for row, name in enumerate(names):
+            if name is not None and name in strangers:
+                self._groups_of.setdefault(_digest(x[row]), set()).add(name)
 
     def _barred(self, digest: bytes, name: str | None) -> set[int]:
         return set().union(*(self._holders.get(key, ()) for key in (digest, name) if key is not None))
 
-    def _deal(self, x: np.ndarray, names: list[str | None], size: int, pool: int, seed: int) -> list[list[int]]:
+    def _deal(self, x: np.ndarray, names: list[str | None], size: int, pool: int, order: np.ndarray) -> list[list[int]]:
         """Deal shuffled rows to the emptiest batch, keeping each group and each repeated image in one batch."""
         members: list[list[int]] = [[] for _ in range(pool)]
-        for row in np.random.default_rng(seed).permutation(len(x)):
+        for row in order:
             digest, name = _digest(x[row]), names[row]
             homes = self._barred(digest, name)
             batch = min(homes or range(pool), key=lambda batch: len(members[batch]))

@@ -10,7 +10,8 @@ import tensorflow as tf
 from keras_selfish.evolve.engine import Engine
 from keras_selfish.evolve.faults import check_support
 from keras_selfish.evolve.learner import Learner
-from keras_selfish.evolve.stepper import Stepper, settings
+from keras_selfish.evolve.optimizers import settings
+from keras_selfish.evolve.stepper import Stepper
 from keras_selfish.evolve.support import Support
 
 
@@ -35,10 +36,16 @@ class Trajectories:
             self._settings = traced
         self._batches, self._l2, self._stops = batches, tf.constant(support.l2), tuple(stops)
         self._slots = self._stepper.slots_of(support.optimizer)
-        values = [*self._learner.model.weights, *self._slots, *(part for batch in batches for part in batch)]
+        values = [
+            *self._learner.model.weights,
+            *self._slots,
+            *(part for batch in batches[: support.pool] for part in batch),
+        ]
         start = traced, support.l2, self._stops, _fingerprint(values)
         if start != self._start:
             self._start, self._stored = start, {}
+        for spare in [batch for batch in self._stored if batch >= support.pool]:  # their numbers differ between calls
+            del self._stored[spare]
 
     def walk(self, batch: int) -> Iterator[tuple[int, Any]]:
         """Yield each stop with the weights there, packed for the engine."""
@@ -48,7 +55,8 @@ class Trajectories:
         self._stepper.reset([tf.convert_to_tensor(variable) for variable in self._learner.variables], self._slots)
         kept = []
         for step in range(1, self._stops[-1] + 1):
-            self._step(*self._batches[batch], self._l2)
+            if len(self._batches[batch][0]):
+                self._step(*self._batches[batch], self._l2)
             if step == self._stops[-1]:
                 check_support(self._stepper.current(), step)
             if step in self._stops:

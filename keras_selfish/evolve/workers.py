@@ -1,13 +1,15 @@
 """Evolves a stream of shards, in this process or on Ray."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from typing import Any, Protocol
 
 import numpy as np
 
+from keras_selfish import console
 from keras_selfish.evolve.cluster import Actors, connect
 from keras_selfish.evolve.evolver import Evolver
+from keras_selfish.evolve.internals import MovedNameError
 from keras_selfish.evolve.learner import check_count
 
 Shard = tuple[np.ndarray, np.ndarray, Any]  # x, y, groups
@@ -32,5 +34,10 @@ def open_workers(evolver: Evolver, workers: int = 0, ray_address: str | None = N
     if check_count("workers", workers, 0) == 0 and not ray_address:
         yield InProcess(evolver)
         return
-    with connect(ray_address or None, workers) as ray, closing(Actors(ray, evolver, workers)) as actors:
-        yield actors
+    with ExitStack() as stack:
+        try:
+            ray = stack.enter_context(connect(ray_address or None, workers))
+        except MovedNameError as error:
+            console.warn(f"Evolving without workers: Ray cannot be kept to this machine, because {error}.")
+            ray = None
+        yield stack.enter_context(closing(Actors(ray, evolver, workers))) if ray else InProcess(evolver)

@@ -17,11 +17,22 @@ _ITERATIONS = 3
 class Muon(keras.optimizers.AdamW):
     """Orthogonal updates for convolution kernels, and AdamW for all other weights."""
 
-    def update_step(self, gradient: Any, variable: keras.Variable, learning_rate: Any) -> None:
+    def build(self, variables: list[keras.Variable]) -> None:
+        if not self.built:
+            self._momentum_places: dict[int, int] = {}  # in `self.variables`, by the id of TensorFlow's variable
+        super().build(variables)
+
+    def add_variable_from_reference(self, reference_variable: Any, name: str | None = None, **kwargs: Any) -> Any:
+        """Note where Adam puts each momentum, since its own list of them is private."""
+        if name == "momentum":
+            self._momentum_places[id(reference_variable.value)] = len(self.variables)
+        return super().add_variable_from_reference(reference_variable, name, **kwargs)
+
+    def update_step(self, gradient: Any, variable: tf.Variable, learning_rate: Any) -> None:
         if len(variable.shape) < 3:
             super().update_step(gradient, variable, learning_rate)
             return
-        slot = self._momentums[self._get_variable_index(variable)]
+        slot = self.variables[self._momentum_places[id(variable)]]
         gradient = tf.cast(tf.convert_to_tensor(gradient), variable.dtype)
         momentum = self.beta_1 * slot + gradient
         self.assign(slot, momentum)

@@ -5,10 +5,15 @@ seeing (after Alard and Lupton 1998). A small cutout may hold nothing but the tr
 part of the transient. So the S/N of a point source is computed with the fit's freedom projected out.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import keras
+import tensorflow as tf
 from keras import ops
+
+from keras_selfish.models.precision import without_tf32
 
 BLURS = (1.0, 1.6, 2.5)  # of the template, in pixels
 SOURCE_WIDTHS = (1.1, 1.9)  # Gaussian sigmas of the point sources that are tried
@@ -24,7 +29,11 @@ class Subtraction(keras.layers.Layer):
     """(B, H, W, 2) science and template, in units of noise, to six channels on an asinh scale.
 
     They are science, template, the fitted static sky, the smoothed residual, and the S/N for each source width.
+    A bright star must cancel to a part in 10,000, so the layer is in float32 under any dtype policy, and avoids TF32.
     """
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs | {"dtype": "float32"})
 
     def compute_output_shape(self, input_shape: tuple[Any, ...]) -> tuple[Any, ...]:
         return (*input_shape[:3], 4 + len(SOURCE_WIDTHS))
@@ -56,10 +65,18 @@ class Subtraction(keras.layers.Layer):
         return ops.sign(stacked) * ops.log(ops.abs(stacked) + ops.sqrt(stacked * stacked + 1))
 
 
+def _exactly(operation: Callable[..., Any], *matrices: Any) -> Any:
+    return tf.cast(operation(*map(without_tf32, matrices)), matrices[0].dtype)
+
+
+def _einsum(equation: str, *operands: Any) -> Any:
+    return _exactly(partial(tf.einsum, equation), *operands)
+
+
 def _blur(images: Any, sigma: float) -> Any:
     """A Gaussian blur of (B, K, H, W) with zeros outside. For few channels, matrices are faster than convolution."""
     down, across = (_kernel(ops.shape(images)[axis], sigma, images.dtype) for axis in (2, 3))
-    return ops.matmul(down, ops.einsum("bkhw,wv->bkhv", images, across))
+    return _exactly(tf.matmul, down, _einsum("bkhw,wv->bkhv", images, across))
 
 
 def _kernel(length: Any, sigma: float, dtype: Any) -> Any:
@@ -75,18 +92,18 @@ def _flat(images: Any) -> Any:
 def _fit(science: Any, bases: Any, weights: Any) -> tuple[Any, Any]:
     """The weighted least-squares model of `science`, and the inverse (B, K, K) of its normal matrix."""
     weighted = _flat(bases * weights)
-    normal = ops.einsum("bkp,blp->bkl", weighted, _flat(bases))
+    normal = _einsum("bkp,blp->bkl", weighted, _flat(bases))
     # The relative term keeps the matrix invertible in float32 when one star outshines all else.
-    inverse = ops.inv(normal + ops.eye(bases.shape[1]) * (_RIDGE + 2e-6 * normal))
-    factors = ops.matmul(inverse, ops.einsum("bkp,blp->bkl", weighted, _flat(science)))
-    return ops.reshape(ops.einsum("bkl,bkp->blp", factors, _flat(bases)), ops.shape(science)), inverse
+    inverse = _exactly(tf.linalg.inv, normal + ops.eye(bases.shape[1]) * (_RIDGE + 2e-6 * normal))
+    factors = _exactly(tf.matmul, inverse, _einsum("bkp,blp->bkl", weighted, _flat(science)))
+    return ops.reshape(_einsum("bkl,bkp->blp", factors, _flat(bases)), ops.shape(science)), inverse
 
 
 def _significance(residual: Any, bases: Any, weights: Any, inverse: Any, width: float) -> Any:
     """The S/N of a point source at each pixel, were it fitted together with the bases."""
     area = 6.2832 * width**2
     overlaps = _flat(area * _blur(bases * weights, width))
-    absorbed = ops.reshape(ops.sum(overlaps * ops.matmul(inverse, overlaps), axis=1), ops.shape(residual))
+    absorbed = ops.reshape(ops.sum(overlaps * _exactly(tf.matmul, inverse, overlaps), axis=1), ops.shape(residual))
     power = area / 2 * _blur(weights, width / 2**0.5)
     return (
         area * _blur(residual * weights, width) / ops.sqrt(ops.relu(power - absorbed) + _LEAST_FREEDOM * power + 1e-6)

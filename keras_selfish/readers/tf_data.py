@@ -78,9 +78,9 @@ def _is_batched(dataset: Any, shapes: list[tuple[int, ...]], ys: list[np.ndarray
         return sum(shape[0] for shape in shapes) == rows
     if len(first) > 3 or (declared.rank and declared[0] is None and declared[1] is not None):
         return True
-    while dataset is not None and "batch" not in type(dataset).__name__.lower():
-        dataset = getattr(dataset, "_input_dataset", None)
-    if dataset is not None:
-        return "unbatch" not in type(dataset).__name__.lower()
+    from keras_selfish.evolve.internals import last_batching
+
+    if (batched := last_batching(dataset)) is not None:
+        return batched
     # A generator's vectors are batches of labels, unless each is one-hot.
     return any(y.ndim == 1 and (y.dtype.kind not in "buif" or np.count_nonzero(y) != 1 or y.sum() != 1) for y in ys)

@@ -3,6 +3,7 @@
 import math
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,11 +12,12 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_selfish import console, files
+from keras_selfish import backend, console, files
 from keras_selfish.data.rows import Rows, chunks
 from keras_selfish.data.splits import random_stream
 from keras_selfish.errors import DivergedError
 from keras_selfish.models.muon import Muon
+from keras_selfish.models.precision import needs_loss_scaling
 from keras_selfish.settings import Solver, Training
 
 Loss = Callable[[Any, Any], Any]  # (targets, outputs) -> the loss of each row, or their mean
@@ -67,9 +69,13 @@ class Trainer:
         self.model = model
         self.settings = settings
         self.optimizer = make_optimizer(settings)
-        self.optimizer.build(model.trainable_variables)
+        scaled = needs_loss_scaling(model)
+        self._stepping = keras.optimizers.LossScaleOptimizer(self.optimizer) if scaled else self.optimizer
+        self._stepping.build(model.trainable_variables)
+        own = {id(variable) for variable in self.optimizer.variables}
+        self._scale = [variable for variable in self._stepping.variables if id(variable) not in own]
         self._loss = loss
-        self._initial = pack(model.variables)
+        self._initial = pack([*model.variables, *self._scale])
         self._folder: Path | None = None
         self._key: tuple[int | str, ...] = ()
         self._title = ""
@@ -81,24 +87,27 @@ class Trainer:
     def begin(self, folder: Path | None, title: str, *key: int | str) -> None:
         """Go back to the first weights and cold slots. Checkpoints go to `folder`, and `key` seeds the lessons."""
         self._folder, self._title, self._key = folder, title, key
-        unpack(self.model.variables, self._initial)
+        unpack([*self.model.variables, *self._scale], self._initial)
         for slot in slots_of(self.optimizer):
             slot.assign(tf.zeros(slot.shape, slot.dtype))
 
     def fit(self, lesson: Lesson) -> None:
         """Train on `lesson`, or on what is left of it after an interruption."""
-        state = [*self.model.variables, *slots_of(self.optimizer)]
+        state = [*self.model.variables, *slots_of(self.optimizer), *self._scale]
         checkpoint = self._folder and self._folder / f"checkpoint-{zlib.crc32(lesson.name.encode()):08x}.npz"
         finished = 0
         if checkpoint and checkpoint.exists():
             saved = files.read_arrays(checkpoint)
-            unpack(state, saved)
+            unpack(state[: len(saved) - 1], saved)  # an older checkpoint has no loss scale
             finished = int(saved["epochs"])
         steps = math.ceil(len(lesson.items) / self.settings.batch_size)
         if not steps:
             return
         total = steps * lesson.epochs
-        with console.progress(f"{self._title}: {lesson.name}", total, "steps", steps * finished) as bar:
+        with (
+            self._computing(),
+            console.progress(f"{self._title}: {lesson.name}", total, "steps", steps * finished) as bar,
+        ):
             for epoch in range(finished, lesson.epochs):
                 for step, (x, y) in enumerate(self._epoch(lesson, epoch, steps), start=epoch * steps):
                     rate = self.settings.learning_rate * lesson.rate_scale * self._schedule((step + 0.5) / total)
@@ -119,10 +128,16 @@ class Trainer:
                 autograph=False,
             )
         batches = chunks(np.arange(len(x)) if rows is None else rows, 2 * self.settings.batch_size)
-        outputs = np.concatenate([self._infer(np.asarray(x[batch], np.float32)).numpy() for batch in batches])
+        with self._computing():
+            outputs = np.concatenate([self._infer(np.asarray(x[batch], np.float32)).numpy() for batch in batches])
         if not np.isfinite(outputs).all():
             raise DivergedError(f"{self._title or 'The model'} diverged: its output is not finite.")
         return outputs
+
+    def _computing(self) -> AbstractContextManager[None]:
+        return backend.computing(
+            f"{self._title or 'The model'} needs a lower batch_size (now {self.settings.batch_size}) or smaller images."
+        )
 
     def _epoch(self, lesson: Lesson, epoch: int, steps: int) -> Iterator[tuple[tf.Tensor, tf.Tensor]]:
         rng = random_stream(*self._key, lesson.name, epoch)
@@ -148,9 +163,10 @@ class Trainer:
             with tf.GradientTape() as tape:
                 outputs = tf.cast(self.model(x, training=True), tf.float32)
                 loss = tf.reduce_mean(self._loss(y, outputs)) + sum(self.model.losses)
+                scaled = self._stepping.scale_loss(loss)
             weights = self.model.trainable_variables
             self.optimizer.learning_rate.assign(rate)
-            self.optimizer.apply(tape.gradient(loss, weights, unconnected_gradients="zero"), weights)
+            self._stepping.apply(tape.gradient(scaled, weights, unconnected_gradients="zero"), weights)
             return loss
 
         specs = (tf.TensorSpec((None, *x.shape[1:])), tf.TensorSpec((None, *y.shape[1:])))

@@ -8,9 +8,9 @@ import pytest
 from evolve.plain_keras import plain_cubes, warm_up
 from keras import layers, optimizers
 
+from keras_selfish.backend import usable_cores
 from keras_selfish.errors import DivergedError, InputError
 from keras_selfish.evolve.evolver import Evolver
-from keras_selfish.evolve.fast.sizes import usable_cores
 from keras_selfish.evolve.stepper import Stepper
 from keras_selfish.evolve.support import Support
 

@@ -1,7 +1,10 @@
+import keras
 import numpy as np
 import pytest
+from evolve.plain_keras import plain_cubes
 
-from keras_selfish.errors import InputError
+from keras_selfish import console
+from keras_selfish.evolve.evolver import Evolver
 from keras_selfish.evolve.support import Support
 
 RNG = np.random.default_rng(0)
@@ -20,5 +23,34 @@ def test_support_batches_are_disjoint_and_never_hold_the_sample_or_its_group():
             assert not (support.batches[batch][0] == x[row]).all(axis=1).any()
     assert all(group not in held[batch] for group, batch in zip(groups, support.assign(X[50:100], groups), strict=True))
     assert set(support.assign(X[100:])) == {0, 1, 2}
-    with pytest.raises(InputError, match="every support batch holds row 0"):
-        Support(X[:2], Y[:2], "sgd", pool=1).assign(X)
+
+
+@pytest.mark.parametrize("pool", [1, 2])
+def test_a_row_that_many_objects_share_gets_a_batch_without_it(pool):
+    x, groups = X[:60].copy(), np.arange(60) // 3
+    x[::3] = 0  # every object has one blank cutout
+    support = Support(x, groups, "sgd", batch_size=6, pool=pool, groups=groups)
+    for row, batch in enumerate(support.assign(x, groups)):
+        rows, held = support.batches[batch]
+        assert len(rows) and groups[row] not in held and not (rows == x[row]).all(axis=1).any()
+
+
+def test_spare_batches_give_the_cubes_of_plain_keras_in_any_order():
+    keras.utils.set_random_seed(0)
+    model = keras.Sequential([keras.Input((6,)), keras.layers.Dense(3, "softmax")])
+    job = model, "sparse_categorical_crossentropy", keras.optimizers.SGD(0.1)
+
+    def support():
+        return Support(X[:3], Y[:3], keras.optimizers.SGD(0.1), steps=2, pool=1)
+
+    wanted = plain_cubes(*job, X[:4], Y[:4], 1, support())
+    evolver = Evolver(*job, 1, support=support())
+    for rows in ([0, 1, 2, 3], [2], [1, 0]):
+        evolver.support = support()
+        np.testing.assert_allclose(evolver.evolve(X[rows], Y[rows]), wanted[rows], atol=1e-5)
+
+    evolver.support = Support(X[:1], Y[:1], "sgd", steps=2, pool=1)
+    with console.collect_warnings() as warnings:
+        (cube,) = evolver.evolve(X[:1], Y[:1])
+    assert "skip the support phase" in warnings[0]
+    np.testing.assert_allclose(cube[1:3], cube[[0, 0]], atol=1e-6)

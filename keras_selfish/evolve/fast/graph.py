@@ -6,8 +6,8 @@ from itertools import count
 from typing import Any
 
 import keras
-from keras.src.models.functional import Functional
 
+from keras_selfish.evolve import internals
 from keras_selfish.evolve.learner import Learner
 
 INPUT = 0  # values are numbered, and this is the model's input
@@ -71,40 +71,31 @@ class Graph:
         self.features = sorted({value for call in self.tail for value in call.inputs} - made)
 
     def _flatten(self, model: keras.Model, inputs: Sequence[int]) -> list[int]:
-        functional = _as_functional(model)
+        functional = internals.as_functional(model)
         if functional is None:
             raise UnknownModelError(f"'{model.name}' is a subclassed model")
         if model.activity_regularizer is not None:
             raise UnknownModelError(f"'{model.name}' has an activity regulariser")
         numbers = {id(tensor): number for tensor, number in zip(functional.inputs, inputs, strict=True)}
-        for _, nodes in sorted(functional._nodes_by_depth.items(), reverse=True):
-            for node in nodes:
-                if node.is_input or all(id(tensor) in numbers for tensor in node.outputs):
-                    continue
-                if any(getattr(tensor, "_keras_mask", None) is not None for tensor in node.outputs):
-                    raise UnknownModelError(f"'{node.operation.name}' makes a mask")
-                arguments = list(node.arguments.args), dict(node.arguments.kwargs)
-                tensors = [leaf for leaf in keras.tree.flatten(arguments) if isinstance(leaf, keras.KerasTensor)]
-                sources = tuple(numbers[id(tensor)] for tensor in tensors)
-                inner = _as_functional(node.operation)
-                if inner is not None and _forms(inner.inputs) == _forms(tensors):  # or else Keras adapts the inputs
-                    results = self._flatten(node.operation, sources)
-                else:
-                    results = [next(self._numbers) for _ in node.outputs]
-                    self._calls.append(Call(node.operation, arguments, sources, tuple(results)))
-                numbers.update(zip(map(id, node.outputs), results, strict=True))
+        for operation, arguments, outputs in internals.calls_of(functional):
+            if all(id(tensor) in numbers for tensor in outputs):
+                continue
+            if any(map(internals.has_mask, outputs)):
+                raise UnknownModelError(f"'{operation.name}' makes a mask")
+            tensors = [leaf for leaf in keras.tree.flatten(arguments) if isinstance(leaf, keras.KerasTensor)]
+            sources = tuple(numbers[id(tensor)] for tensor in tensors)
+            inner = internals.as_functional(operation)
+            if inner is not None and _forms(inner.inputs) == _forms(tensors):  # or else Keras adapts the inputs
+                results = self._flatten(operation, sources)
+            else:
+                results = [next(self._numbers) for _ in outputs]
+                self._calls.append(Call(operation, arguments, sources, tuple(results)))
+            numbers.update(zip(map(id, outputs), results, strict=True))
         return [numbers[id(tensor)] for tensor in functional.outputs]
 
 
 def is_padding(call: Call) -> bool:
     return type(call.operation) is keras.layers.ZeroPadding2D and call.operation.data_format == "channels_last"
-
-
-def _as_functional(operation: keras.Operation) -> Functional | None:
-    """The graph of a model, unless its class has a `call` of its own."""
-    if type(operation).call is keras.Sequential.call:
-        return operation._functional
-    return operation if type(operation).call is Functional.call else None
 
 
 def _forms(tensors: Sequence[keras.KerasTensor]) -> list[tuple[int, str]]:

@@ -3,8 +3,8 @@
 from typing import Any, Protocol
 
 import tensorflow as tf
-from tensorflow.compiler.tf2xla.python import xla
 
+from keras_selfish.evolve import internals
 from keras_selfish.evolve.fast.products import Product
 from keras_selfish.evolve.fast.rules import Rates, Rule, State
 
@@ -81,4 +81,4 @@ def replicate(state: State, samples: int) -> State:
 def write(buffer: tf.Tensor, values: tf.Tensor, axis: int, first: tf.Tensor | int) -> tf.Tensor:
     """`buffer` with `values` in it from `first` on along `axis`. XLA does this in place."""
     corner = tf.stack([first if i == axis else 0 for i in range(buffer.shape.rank)])
-    return tf.ensure_shape(xla.dynamic_update_slice(buffer, values, corner), buffer.shape)
+    return tf.ensure_shape(internals.update_slice(buffer, values, corner), buffer.shape)

@@ -1,17 +1,16 @@
 """Keras layers rewritten so that each sample in a batch may have weights of its own."""
 
-import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Protocol
 
 import keras
-import numpy as np
 import tensorflow as tf
 from keras import layers
 
+from keras_selfish.evolve.fast.pooling import first_maximum
 from keras_selfish.evolve.fast.products import Product
-from keras_selfish.evolve.fast.windows import Axis, Windows, barrier
+from keras_selfish.evolve.fast.windows import Axis, Windows
 
 Shape = tuple[int, ...]  # of one sample
 Margins = Sequence[Sequence[int]]
@@ -72,7 +71,7 @@ class Gathering(Linear):
         if self._tile_size > 1:
             batch, height, width = products.shape
             lead = batch * height if self.product.transposed else batch
-            pooled = _first_maximum(tf.reshape(products, (lead, self._tile_size, -1)))
+            pooled = first_maximum(tf.reshape(products, (lead, self._tile_size, -1)))
             products = tf.reshape(pooled, (batch, height, -1) if self.product.transposed else (batch, -1, width))
         return super().fold(products)
 
@@ -128,28 +127,3 @@ def normalize(layer: keras.Layer, x: tf.Tensor, weights: Weights) -> tf.Tensor:
     if layer.scale:
         x *= weights.vector(layer.gamma, rank)
     return x + weights.vector(layer.beta, rank) if layer.center else x
-
-
-def max_pool(x: tf.Tensor, tile: Sequence[int]) -> tf.Tensor:
-    """Pooling of tiles that do not overlap."""
-    batch, height, width, channels = x.shape
-    rows, columns = height // tile[0], width // tile[1]
-    tiles = tf.reshape(x[:, : rows * tile[0], : columns * tile[1]], (batch, rows, tile[0], columns, tile[1], channels))
-    places = tf.reshape(tf.transpose(tiles, (0, 2, 4, 1, 3, 5)), (batch, math.prod(tile), -1))
-    return tf.reshape(_first_maximum(places), (batch, rows, columns, channels))
-
-
-@tf.custom_gradient
-def _first_maximum(x: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
-    """Over the middle one of three axes. As in TensorFlow's pooling, the gradient goes to the first of equals."""
-    parts = tf.split(x, x.shape[1], axis=1)
-    best = barrier(functools.reduce(tf.maximum, parts))
-
-    def route(gradient: tf.Tensor) -> tf.Tensor:
-        winner = tf.constant(len(parts) - 1.0)
-        for place in reversed(range(len(parts) - 1)):
-            winner = tf.where(parts[place] == best, float(place), winner)
-        places = np.arange(len(parts), dtype=np.float32)[:, None]
-        return tf.where(barrier(winner) == places, barrier(gradient), 0.0)
-
-    return best, route

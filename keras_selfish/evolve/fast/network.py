@@ -8,7 +8,8 @@ from keras import layers
 
 from keras_selfish.evolve.fast.graph import INPUT, Call, Graph, is_padding
 from keras_selfish.evolve.fast.known import LINEAR, NORMALIZING, keeps_samples_apart
-from keras_selfish.evolve.fast.layers import Linear, Weights, max_pool, normalize, rewrite_linear
+from keras_selfish.evolve.fast.layers import Linear, Weights, normalize, rewrite_linear
+from keras_selfish.evolve.fast.pooling import POOLINGS, max_pool, pools_tiles
 
 Unfolded = dict[int, tf.Tensor]  # by the layer's place in the tail
 
@@ -80,7 +81,7 @@ class Network:
                     margins, source = earlier.operation.padding, earlier.inputs[0]
             readers = [later.operation for later in self._graph.tail if result in later.inputs]
             keeps_order = layer.activation in (keras.activations.relu, keras.activations.linear)
-            if keeps_order and len(readers) == 1 and _pools_tiles(readers[0]):
+            if keeps_order and len(readers) == 1 and pools_tiles(readers[0]):
                 tile = readers[0].pool_size
                 self._pooled.add(result)
         return source, rewrite_linear(layer, specs[source].shape[1:], margins, tile)
@@ -98,14 +99,4 @@ def _run(call: Call, inputs: list[tf.Tensor], weights: Weights) -> tf.Tensor:
     layer = call.operation
     if type(layer) in NORMALIZING:
         return normalize(layer, inputs[0], weights)
-    return max_pool(inputs[0], layer.pool_size) if _pools_tiles(layer) else call.run(inputs)[0]
-
-
-def _pools_tiles(layer: keras.Operation) -> bool:
-    if type(layer) is not layers.MaxPooling2D:
-        return False
-    return (tuple(layer.strides), layer.padding, layer.data_format) == (
-        tuple(layer.pool_size),
-        "valid",
-        "channels_last",
-    )
+    return max_pool(layer, inputs[0]) if type(layer) in POOLINGS else call.run(inputs)[0]

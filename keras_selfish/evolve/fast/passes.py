@@ -6,6 +6,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from keras_selfish.evolve import internals
 from keras_selfish.evolve.fast.kernels import Kernel
 from keras_selfish.evolve.fast.layers import Linear
 from keras_selfish.evolve.fast.windows import settle
@@ -55,12 +56,13 @@ def loss_slopes(
 
     Keras's cross-entropies bypass a final softmax or sigmoid through the logits that it leaves on its output.
     """
-    ends = [output, *([output._keras_logits] if hasattr(output, "_keras_logits") else [])]
+    logits = internals.logits_of(output)
+    ends = [output] if logits is None else [output, logits]
 
     def of_one(sample: Tensors) -> Tensors:
         label, *own = (part[None] for part in sample)
         if len(own) == 2:
-            own[0]._keras_logits = own[1]
+            internals.set_logits(*own)
         with tf.GradientTape() as tape:
             tape.watch(own)
             value = loss(label, own[0])

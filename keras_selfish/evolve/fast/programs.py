@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from tensorflow.core.protobuf import config_pb2
 
+from keras_selfish.evolve import internals
 from keras_selfish.evolve.fast.graph import UnknownModelError
 
 # Without this, all of a process's CPU devices share one thread pool, whatever their sessions ask for. TensorFlow reads
@@ -74,6 +74,5 @@ def _in_own_session(traced: Callable[..., tf.Tensor], specs: list[tf.TensorSpec]
     config = tf.compat.v1.ConfigProto(intra_op_parallelism_threads=1, inter_op_parallelism_threads=-1)
     config.graph_options.rewrite_options.disable_meta_optimizer = True
     session = tf.compat.v1.Session(graph=graph, config=config)
-    options = config_pb2.CallableOptions(feed=[part.name for part in inputs], fetch=[output.name])
-    run = session._make_callable_from_options(options)  # the public make_callable copies and checks every feed
+    run = internals.session_call(session, inputs, output)
     return lambda *parts: run(*(np.asarray(memoryview(part)) for part in parts))[0]

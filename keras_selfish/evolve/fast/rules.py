@@ -7,7 +7,8 @@ import tensorflow as tf
 from keras.optimizers import SGD, Adam, AdamW, Optimizer, RMSprop
 from keras.regularizers import L1, L1L2, L2
 
-from keras_selfish.evolve.stepper import is_decayed
+from keras_selfish.evolve import internals
+from keras_selfish.evolve.optimizers import is_decayed
 
 UNKNOWN_OPTIONS = ("clipnorm", "clipvalue", "global_clipnorm", "use_ema", "gradient_accumulation_steps")
 State = list[tf.Tensor]  # a weight, then its slots
@@ -28,7 +29,7 @@ class Rule:
         self._optimizer = optimizer
         self._l1, self._l2 = (float(getattr(variable.regularizer, name, 0)) for name in ("l1", "l2"))
         self._decay = (optimizer.weight_decay or 0) if is_decayed(optimizer, variable) else 0
-        self.slots = len(_slot_lists(optimizer))
+        self.slots = len(_slot_kinds(optimizer))
         self.is_linear = type(optimizer) is SGD and not self._l1  # in the weight, the slots and the gradient
         self.needs_gradient = self.is_linear and not (self.slots or self._l2 or self._decay)  # to move at all
 
@@ -52,11 +53,10 @@ def rates_at(optimizer: Optimizer, learning_rate: tf.Tensor, iterations: tf.Tens
 
 
 def read_slots(optimizer: Optimizer, variable: keras.Variable) -> list[tf.Tensor]:
-    names = _slot_lists(optimizer)
+    kinds = _slot_kinds(optimizer)
     if not optimizer.built:
-        return [tf.zeros(variable.shape)] * len(names)
-    index = optimizer._get_variable_index(variable)
-    return [tf.convert_to_tensor(getattr(optimizer, name)[index]) for name in names]
+        return [tf.zeros(variable.shape)] * len(kinds)
+    return [tf.convert_to_tensor(slot) for slot in internals.slots_for(optimizer, variable, kinds)]
 
 
 def why_no_rule(optimizer: Optimizer, variables: list[keras.Variable]) -> str | None:
@@ -65,7 +65,7 @@ def why_no_rule(optimizer: Optimizer, variables: list[keras.Variable]) -> str | 
     for option in (*UNKNOWN_OPTIONS, "loss_scale_factor"):
         if getattr(optimizer, option, None):
             return f"the optimizer uses {option}"
-    if not isinstance(optimizer._learning_rate, keras.Variable):
+    if not isinstance(optimizer.learning_rate, keras.Variable):
         return "the learning rate follows a schedule"
     for variable in variables:
         if variable.constraint is not None:
@@ -75,14 +75,15 @@ def why_no_rule(optimizer: Optimizer, variables: list[keras.Variable]) -> str | 
     return None
 
 
-def _slot_lists(optimizer: Optimizer) -> list[str]:
-    """The optimizer's attributes that hold its slots, in the order that the step functions take them."""
+def _slot_kinds(optimizer: Optimizer) -> list[str]:
+    """In the order that the step functions take them."""
     if isinstance(optimizer, Adam):
-        return ["_momentums", "_velocities"] + ["_velocity_hats"] * bool(optimizer.amsgrad)
-    if isinstance(optimizer, SGD):
-        return ["momentums"] * bool(optimizer.momentum)
+        return ["momentum", "velocity"] + ["largest velocity"] * bool(optimizer.amsgrad)
+    momentum = ["momentum"] * bool(optimizer.momentum)
     return (
-        ["_velocities"] + ["_average_gradients"] * bool(optimizer.centered) + ["_momentums"] * bool(optimizer.momentum)
+        momentum
+        if isinstance(optimizer, SGD)
+        else ["velocity"] + ["mean gradient"] * bool(optimizer.centered) + momentum
     )
 
 

@@ -1,9 +1,8 @@
 """How many samples a fast engine works on at once."""
 
-import os
 from typing import NamedTuple
 
-import tensorflow as tf
+from keras_selfish import backend
 
 CACHE_BYTES = 4 * 2**20  # about a core's share of the last-level cache
 MOST_SAMPLES = 128
@@ -25,21 +24,14 @@ def plan_sizes(state: int, passing: int, shared: int, budget: int) -> Sizes:
     A sample that is evolving takes `state` bytes and one that is only inferred `passing`. Lanes share `shared` bytes.
     Only `streams` depends on the number of cores, since the other sizes affect rounding.
     """
-    on_gpu = bool(tf.config.list_logical_devices("GPU"))
+    on_gpu = bool(backend.gpus())
     room = budget // (HEADROOM * (1 if on_gpu else FEW_STREAMS))
     # More lanes spill out of the cache, but with too few, loading the shared matrices costs more than using them.
     wanted = MOST_SAMPLES if on_gpu else max(CACHE_BYTES, 6 * shared) // state
     lanes = _power_of_two(min(wanted, room // max(state, passing), MOST_SAMPLES))
     block = max(lanes, _power_of_two(min(FEWEST_IN_BLOCK, room // passing)))
     fitting = 1 if on_gpu else max(1, budget // (HEADROOM * max(lanes * state, block * passing)))
-    return Sizes(lanes, block, min(fitting, usable_cores()), fitting < FEW_STREAMS)
-
-
-def usable_cores() -> int:
-    """Ray and batch schedulers state a process's share in OMP_NUM_THREADS."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    share = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(cores, int(share))) if share.isdecimal() else cores
+    return Sizes(lanes, block, min(fitting, backend.usable_cores()), fitting < FEW_STREAMS)
 
 
 def _power_of_two(most: int) -> int:

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import tensorflow as tf
-from tensorflow.compiler.tf2xla.python import xla
-from tensorflow.compiler.xla.xla_data_pb2 import GatherDimensionNumbers, ScatterDimensionNumbers
+
+from keras_selfish import backend
+from keras_selfish.evolve import internals
 
 
 @dataclass(frozen=True)
@@ -73,18 +74,29 @@ class Windows:
     def _gather(self, images: tf.Tensor) -> tf.Tensor:
         batch = images.shape[0]
         canvas = tf.reshape(tf.pad(images, [(0, 0), self.rows.margins, self.columns.margins, (0, 0)]), [-1])
-        layout = GatherDimensionNumbers(offset_dims=[1], start_index_map=[0], index_vector_dim=1)
-        runs = xla.gather(barrier(canvas), self._indices(batch), layout, [self._run])
+        runs = internals.gather_runs(barrier(canvas), self._indices(batch), self._run)
         return tf.reshape(barrier(runs), (batch, self.count, self.length))
 
     def _scatter(self, patches: tf.Tensor) -> tf.Tensor:
         batch = patches.shape[0]
-        layout = ScatterDimensionNumbers(update_window_dims=[1], scatter_dims_to_operand_dims=[0], index_vector_dim=1)
+        if backend.gpus():
+            return self._collect(patches)
         blank, runs = tf.zeros(batch * int(np.prod(self._canvas))), tf.reshape(patches, (-1, self._run))
-        add = _add.get_concrete_function(tf.TensorSpec(()), tf.TensorSpec(()))
-        canvas = tf.reshape(xla.scatter(blank, self._indices(batch), runs, add, layout), (batch, *self._canvas))
+        canvas = tf.reshape(internals.add_runs(blank, self._indices(batch), runs), (batch, *self._canvas))
         top, left = self.rows.margins[0], self.columns.margins[0]
         return canvas[:, top : top + self.rows.pixels, left : left + self.columns.pixels]
+
+    def _collect(self, patches: tf.Tensor) -> tf.Tensor:
+        """The same sums, with each pixel fetching its own terms. A GPU's deterministic scatter is a serial loop."""
+        pixel_of = (self._starts[:, None] + np.arange(0, self._run, self.channels)).ravel() // self.channels
+        order = np.argsort(pixel_of, kind="stable")
+        turn = np.arange(len(order)) - np.searchsorted(pixel_of[order], pixel_of[order])
+        terms = np.full((self._canvas[0] * self._canvas[1], turn.max() + 1), len(order), np.int32)  # the row of zeros
+        terms[pixel_of[order], turn] = order
+        top, left = self.rows.margins[0], self.columns.margins[0]
+        terms = terms.reshape(*self._canvas[:2], -1)[top : top + self.rows.pixels, left : left + self.columns.pixels]
+        taps = tf.pad(tf.reshape(patches, (patches.shape[0], -1, self.channels)), [(0, 0), (0, 1), (0, 0)])
+        return tf.reduce_sum(tf.gather(taps, terms, axis=1), axis=3)
 
 
 @tf.custom_gradient
@@ -94,9 +106,4 @@ def settle(tensor: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tenso
 
 
 def barrier(tensor: tf.Tensor) -> tf.Tensor:
-    return tf.ensure_shape(xla.optimization_barrier(tensor)[0], tensor.shape)
-
-
-@tf.function
-def _add(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
-    return a + b
+    return tf.ensure_shape(internals.optimization_barrier(tensor), tensor.shape)
