@@ -1,7 +1,7 @@
-"""Each stage under our choice of CPU kernels, and with oneDNN off: `python -m benchmarks.speed_kernels`.
+"""Each stage on our choice of CPU kernels, over the better of oneDNN on and off: `python -m benchmarks.speed_kernels`.
 
-Set ONEDNN_MAX_CPU_ISA=AVX2 to see what a processor without AVX-512 gets. The two settings take turns, each in a process
-of its own, and the least CPU time of each counts.
+Set ONEDNN_MAX_CPU_ISA=AVX2 to see what a processor without AVX-512 gets. The settings take turns, each in a process of
+its own, and the median CPU time of each counts.
 """
 
 import functools
@@ -18,20 +18,25 @@ import numpy as np
 from benchmarks.harness import print_table
 
 SIDES = (8, 16, 32, 64, 128, 256, 512)
-BATCHES = (1, 2, 16, 128)
+BATCHES = (1, 2, 8, 16, 128)
+TASKS = ("transients", "their E2L", "photographs", "digits")
 STAGES = ("training", "inference", "evolution")
 MOST_PIXELS = 2**19  # in a batch
-LEAST_SECONDS = 0.1  # of a turn
-TURNS = 3
+LEAST_SECONDS = 0.05  # of a turn
+TURNS = 5
 TOLERANCE = 1.3
+HOPELESS = 10  # a setting that is this many times slower at 32 px or more is not tried on larger images
 
 
-def _start(onednn: str | None) -> None:
+def _start(setting: str) -> None:
     from keras_selfish import backend
 
-    if onednn is not None:
-        os.environ["TF_ENABLE_ONEDNN_OPTS"] = onednn
+    os.environ["TF_ENABLE_ONEDNN_OPTS"] = "0" if setting == "off" else "1"
     backend.start_quietly()
+    if setting == "on":
+        from keras_selfish.models import onednn
+
+        onednn.fewest_rows = lambda graph: 0
 
 
 @functools.lru_cache(1)
@@ -41,12 +46,14 @@ def _networks(task: str, side: int) -> tuple[Any, Any]:
 
     from keras_selfish.evolve.evolver import Evolver
     from keras_selfish.models.classifiers import small_cnn
-    from keras_selfish.models.finder import finder
+    from keras_selfish.models.finder import corrector, finder
     from keras_selfish.models.lenet import lenet
     from keras_selfish.settings import Training
     from keras_selfish.tasks.training import Trainer
 
     keras.utils.set_random_seed(0)
+    if task == "their E2L":
+        return Trainer(corrector((side, side, 8)), keras.losses.BinaryCrossentropy(from_logits=True), Training()), None
     if task == "transients":
         model, loss = finder((side, side, 2), subtract=True), keras.losses.BinaryCrossentropy(from_logits=True)
         return Trainer(model, loss, Training(optimizer="adamw")), Evolver(model, loss, "adam", 4, last_layers=1)
@@ -83,36 +90,49 @@ def _work(task: str, side: int, stage: str, batch: int) -> Callable[[], object]:
 
 
 def _turn(*case: Any) -> float:
-    work, times = _work(*case), []
-    while sum(times) < LEAST_SECONDS:
-        start = time.process_time()
+    """The mean, since a short call's CPU time misses what its threads have not reported yet."""
+    work, calls, start = _work(*case), 0, time.process_time()
+    while (spent := time.process_time() - start) < LEAST_SECONDS:
         work()
-        times.append(time.process_time() - start)
-    return min(times)
+        calls += 1
+    return spent / calls
 
 
 @click.command(help=__doc__)
 @click.argument("sides", nargs=-1, type=int)
 @click.option("--stage", "stages", multiple=True, type=click.Choice(STAGES), default=STAGES)
-def main(sides: tuple[int, ...], stages: tuple[str, ...]) -> None:
+@click.option("--task", "tasks", multiple=True, type=click.Choice(TASKS), default=TASKS)
+def main(sides: tuple[int, ...], stages: tuple[str, ...], tasks: tuple[str, ...]) -> None:
     fresh = multiprocessing.get_context("spawn")
-    pools = [ProcessPoolExecutor(1, fresh, _start, (onednn,)) for onednn in (None, "0")]
+    pools = {setting: ProcessPoolExecutor(1, fresh, _start, (setting,)) for setting in ("ours", "off", "on")}
+    given_up = set()
 
-    def ratio(*case: Any) -> float:
-        ours, off = np.min([[pool.submit(_turn, *case).result() for pool in pools] for _ in range(TURNS)], axis=0)
-        click.echo(f"{case}: {1e3 * ours:.1f} ms, and {1e3 * off:.1f} ms with oneDNN off: {ours / off:.2f}", err=True)
-        return ours / off
+    def ratio(task: str, side: int, stage: str, batch: int) -> float:
+        names = [name for name in pools if (name, task, stage, batch) not in given_up]
+        turns = [[pools[name].submit(_turn, task, side, stage, batch).result() for name in names] for _ in range(TURNS)]
+        times = dict(zip(names, np.median(turns, axis=0), strict=True))
+        best = min(seconds for name, seconds in times.items() if name != "ours")
+        if side >= 32 and times.get("on", 0) > HOPELESS * best:
+            given_up.add(("on", task, stage, batch))
+        shown = ", ".join(f"{name} {1e3 * seconds:.1f} ms" for name, seconds in times.items())
+        click.echo(f"{task}, {side} px, {stage}, batch {batch}: {shown}: {times['ours'] / best:.2f}", err=True)
+        return times["ours"] / best
 
+    tried = {"training": BATCHES, "inference": BATCHES, "evolution": (1, 16)}  # which works in blocks of a fixed size
     table, worst = [], 0.0
-    for task in ("transients", "photographs", "digits"):
+    for task in tasks:
         for side in (side for side in sides or SIDES if task != "digits" or 16 <= side <= 32):
             batches = [batch for batch in BATCHES if batch * side**2 <= MOST_PIXELS]
-            ratios = [[ratio(task, side, stage, batch) for batch in batches] for stage in stages]
-            table.append([task, side, *(f"{min(each):.2f} to {max(each):.2f}" for each in ratios)])
-            worst = max(worst, np.max(ratios))
+            ratios = {
+                stage: max(ratio(task, side, stage, batch) for batch in batches if batch in tried[stage])
+                for stage in stages
+                if (task, stage) != ("their E2L", "evolution")
+            }
+            table.append([task, side, *(f"{ratios[stage]:.2f}" if stage in ratios else "" for stage in stages)])
+            worst = max([worst, *ratios.values()])
     print_table(["Model for", "px", *stages], table)
     if worst > TOLERANCE:
-        raise click.ClickException(f"A stage takes {worst:.2f} times as long as with oneDNN off.")
+        raise click.ClickException(f"A stage takes {worst:.2f} times as long as under the better setting.")
 
 
 if __name__ == "__main__":

@@ -28,7 +28,8 @@ _NO_MEMORY = re.compile("out.of.memory|Dst tensor is not initialized|ALLOC_FAILE
 def prefer_onednn() -> None:
     """TensorFlow leaves these kernels off on some x86 processors, where they train twice as fast.
 
-    Once it is loaded the choice is made, and worker processes must make the same one.
+    Once it is loaded the choice is made, and worker processes must make the same one. `models.onednn` steers round
+    the cases in which they are slow.
     """
     if "tensorflow" not in sys.modules and platform.machine() == "x86_64" and sys.platform == "linux":
         os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")

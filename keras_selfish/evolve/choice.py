@@ -47,5 +47,5 @@ def make_engine(
     name: str, learner: Learner, optimizer: Optimizer, steps: int, sample: tf.TensorSpec, budget: int
 ) -> Engine:
     if name == "general":
-        return GeneralEngine(learner, optimizer, steps)
+        return GeneralEngine(learner, optimizer, steps, sample)
     return FastEngine(learner, optimizer, steps, sample, budget, low_rank=name == "low-rank")

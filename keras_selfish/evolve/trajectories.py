@@ -13,6 +13,7 @@ from keras_selfish.evolve.learner import Learner
 from keras_selfish.evolve.optimizers import settings
 from keras_selfish.evolve.stepper import Stepper
 from keras_selfish.evolve.support import Support
+from keras_selfish.models.onednn import on_best_kernels
 
 
 class Trajectories:
@@ -32,7 +33,9 @@ class Trajectories:
         if traced != self._settings:
             self._stepper = Stepper(self._learner, support.optimizer)
             # No XLA: on a whole batch it is slower than TensorFlow's own kernels.
-            self._step = tf.function(self._stepper.step, input_signature=[*shapes, tf.TensorSpec(())])
+            self._step = on_best_kernels(
+                tf.function(self._stepper.step).get_concrete_function(*shapes, tf.TensorSpec(()))
+            )
             self._settings = traced
         self._batches, self._l2, self._stops = batches, tf.constant(support.l2), tuple(stops)
         self._slots = self._stepper.slots_of(support.optimizer)
@@ -56,7 +59,7 @@ class Trajectories:
         kept = []
         for step in range(1, self._stops[-1] + 1):
             if len(self._batches[batch][0]):
-                self._step(*self._batches[batch], self._l2)
+                self._step(*map(tf.constant, self._batches[batch]), self._l2)
             if step == self._stops[-1]:
                 check_support(self._stepper.current(), step)
             if step in self._stops:

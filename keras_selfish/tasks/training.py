@@ -17,6 +17,7 @@ from keras_selfish.data.rows import Rows, chunks
 from keras_selfish.data.splits import random_stream
 from keras_selfish.errors import DivergedError
 from keras_selfish.models.muon import Muon
+from keras_selfish.models.onednn import on_best_kernels
 from keras_selfish.models.precision import needs_loss_scaling
 from keras_selfish.settings import Solver, Training
 
@@ -82,7 +83,7 @@ class Trainer:
         self._batches: Iterator[Batch] = iter(())
         self._pipeline: Any = None
         self._step: Callable[..., tf.Tensor]
-        self._infer: Callable[..., tf.Tensor] | None = None
+        self._inferences: dict[tuple[int | None, ...], Callable[..., tf.Tensor]] = {}  # by the shape of a row
 
     def begin(self, folder: Path | None, title: str, *key: int | str) -> None:
         """Go back to the first weights and cold slots. Checkpoints go to `folder`, and `key` seeds the lessons."""
@@ -120,19 +121,23 @@ class Trainer:
 
     def predict(self, x: Rows, rows: np.ndarray | None = None) -> np.ndarray:
         """The model's outputs in inference mode, for `rows` of `x` or all of it."""
-        if self._infer is None:
-            signature = [tf.TensorSpec((None, *x.shape[1:]))]
-            self._infer = tf.function(
-                lambda batch: tf.cast(self.model(batch, training=False), tf.float32),
-                input_signature=signature,
-                autograph=False,
-            )
         batches = chunks(np.arange(len(x)) if rows is None else rows, 2 * self.settings.batch_size)
         with self._computing():
-            outputs = np.concatenate([self._infer(np.asarray(x[batch], np.float32)).numpy() for batch in batches])
+            outputs = np.concatenate([self._infer(np.asarray(x[batch], np.float32)) for batch in batches])
         if not np.isfinite(outputs).all():
             raise DivergedError(f"{self._title or 'The model'} diverged: its output is not finite.")
         return outputs
+
+    def _infer(self, batch: np.ndarray) -> np.ndarray:
+        """Sides that the model leaves open stay open, so that one trace serves all sizes."""
+        declared = [tensor.shape for tensor in getattr(self.model, "inputs", None) or ()]
+        shape: tuple[int | None, ...] = batch.shape[1:]
+        if declared and tf.TensorShape(declared[0]).is_compatible_with(batch.shape):
+            shape = tuple(declared[0][1:])
+        if shape not in self._inferences:
+            infer = tf.function(lambda x: tf.cast(self.model(x, training=False), tf.float32), autograph=False)
+            self._inferences[shape] = on_best_kernels(infer.get_concrete_function(tf.TensorSpec((None, *shape))))
+        return self._inferences[shape](tf.constant(batch)).numpy()
 
     def _computing(self) -> AbstractContextManager[None]:
         return backend.computing(
@@ -170,7 +175,9 @@ class Trainer:
             return loss
 
         specs = (tf.TensorSpec((None, *x.shape[1:])), tf.TensorSpec((None, *y.shape[1:])))
-        self._step = tf.function(step, input_signature=[*specs, tf.TensorSpec(())], autograph=False)
+        self._step = on_best_kernels(
+            tf.function(step, autograph=False).get_concrete_function(*specs, tf.TensorSpec(()))
+        )
         options = tf.data.Options()
         options.autotune.enabled = False  # each epoch would end by waiting for its thread, which sleeps up to a minute
         batches = tf.data.Dataset.from_generator(lambda: self._batches, output_signature=specs)

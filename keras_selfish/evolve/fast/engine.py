@@ -18,6 +18,7 @@ from keras_selfish.evolve.fast.rules import Rates, Rule, rates_at, read_slots
 from keras_selfish.evolve.fast.sizes import plan_sizes
 from keras_selfish.evolve.fast.windows import barrier
 from keras_selfish.evolve.learner import Learner
+from keras_selfish.models.onednn import on_best_kernels
 
 Tensors = list[tf.Tensor]
 
@@ -55,7 +56,7 @@ class FastEngine:
         shapes = [tf.TensorSpec(variable.shape) for variable in self._moving]
         self._pack = tf.function(lambda weights: self._as_matrices(self._moving, weights)).get_concrete_function(shapes)
         block = tf.TensorSpec((self.block, *sample.shape[1:]), sample.dtype)
-        self._encode = tf.function(network.encode).get_concrete_function(block)
+        self._encode = on_best_kernels(tf.function(network.encode).get_concrete_function(block), network.looping_over)
         self._infer = Program(self._infer_block, self.streams, threaded)
         self._evolve = Program(self._evolve_block, self.streams, threaded)
 

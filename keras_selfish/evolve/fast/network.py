@@ -39,10 +39,11 @@ class Network:
             p.positions * (p.inputs + p.outputs) for p in (linear.product for linear in self.linears)
         )  # floats per sample
         self.has_prefix = bool(graph.prefix)
+        self.looping_over = None if all(map(keeps_samples_apart, graph.prefix)) else prefix  # in `encode`
 
     def encode(self, x: tf.Tensor) -> list[tf.Tensor]:
         """The features that the tail reads."""
-        if all(keeps_samples_apart(call) for call in self._graph.prefix):
+        if self.looping_over is None:
             return self._run_prefix(x)
         return tf.map_fn(
             lambda sample: [feature[0] for feature in self._run_prefix(sample[None])],
