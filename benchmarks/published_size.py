@@ -38,7 +38,7 @@ def measure(out: Path, samples: int) -> dict[str, str]:
     with open_run(out / "published-size", data=str(sky), config="paper-gpu", restart=True) as run:
         loop = Loop(run)
     task, networks, data, member = loop.task, loop.networks, run.data, Member(loop.splits[0], {})
-    train = member.split.train
+    train = member.split.doubted
 
     def lesson(x: np.ndarray, rows: np.ndarray) -> Lesson:
         return Lesson("one step", np.arange(len(x)), lambda *_: (x, task.targets(rows, None)), 1)

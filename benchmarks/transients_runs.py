@@ -13,7 +13,7 @@ from scipy import ndimage
 from benchmarks.harness import remembered
 from benchmarks.transients_data import Draw, Entry, blank_ids, cached_list, mark, read_list, recall, write_csv
 from keras_selfish.data.rows import chunks
-from keras_selfish.data.splits import Split, train_rows
+from keras_selfish.data.splits import Split, doubted_rows
 from keras_selfish.loop.closed import Loop
 from keras_selfish.loop.publish import evaluate, publish
 from keras_selfish.runs import config as configs
@@ -75,7 +75,7 @@ def plain_model(folder: Path, name: str) -> list[Entry]:
         with open_run(folder) as run:
             data, config = run.data, run.config
             task = MapTask(data, configs.update(config, overrides))
-            train, gold = train_rows(data), np.flatnonzero(data.gold)
+            train, gold = doubted_rows(data), np.flatnonzero(data.gold)
             trainer = Networks(task, None).primary
             trainer.begin(None, name, config.seed)
             split = Split(train if sees_train else train[:0], gold if sees_gold else gold[:0], gold[:0])
@@ -99,7 +99,7 @@ def classical(folder: Path, draw: Draw, purity: float) -> list[Entry]:
         kernel = np.exp(-np.sum(np.mgrid[-3:4, -3:4] ** 2, axis=0) / (2 * 1.5**2))
         lists: dict[float, list[Entry]] = {error: [] for error in STAR_ERRORS}
         with open_run(folder) as run:
-            for row in train_rows(run.data):
+            for row in doubted_rows(run.data):
                 science, template = np.moveaxis(run.data.x[np.array([row])][0].astype(float), -1, 0)
                 variance = 1 + 0.03 * np.abs(science) + (0.1 * science) ** 2
                 fits = [_subtract(science, template, variance, blur) for blur in np.arange(-1, 2.1, 0.25)]

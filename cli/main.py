@@ -17,6 +17,7 @@ _COMMANDS = {
     "train": "steps",
     "evolve": "steps",
     "train-e2l": "steps",
+    "predict": "predict",
     "report": "results",
     "review": "results",
     "evaluate": "results",

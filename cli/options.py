@@ -24,15 +24,18 @@ def _parse_overrides(_context: click.Context, _option: click.Parameter, assignme
     return parse_overrides(assignments)
 
 
+overrides_option = click.option(
+    "--set", "overrides", multiple=True, metavar="SECTION.KEY=VALUE", callback=_parse_overrides,
+    help="Change one setting. May be repeated.",
+)  # fmt: skip
+
+
 def _source_options(required: bool) -> Decorator:
     return _together(
         click.option("--data", required=required, metavar="SOURCE", help="A table, .npz, folder or tfds:NAME."),
         click.option("--config", metavar="NAME|FILE", help="A recipe (default, paper, paper-gpu, demo) or TOML file."),
-        click.option(
-            "--set", "overrides", multiple=True, metavar="SECTION.KEY=VALUE", callback=_parse_overrides,
-            help="Change one setting. May be repeated.",
-        ),
-    )  # fmt: skip
+        overrides_option,
+    )
 
 
 data_options = _source_options(required=True)
@@ -41,6 +44,10 @@ run_option = click.option(
     "--run", "folder", type=click.Path(file_okay=False, path_type=Path), default="runs/default", show_default=True,
     help="The run folder.",
 )  # fmt: skip
+
+out_option = click.option(
+    "--out", type=click.Path(file_okay=False, path_type=Path), required=True, help="The folder to write to."
+)
 
 step_options = _together(
     run_option,

@@ -18,7 +18,7 @@ def report(folder: Path) -> None:
     with working_loop(folder, create=False) as loop:
         from keras_selfish.loop.publish import publish
 
-        found = publish(loop, loop.finished())
+        found = publish(loop, loop.finished()).findings
         conclude(found.sentences, found.paths)
 
 
@@ -26,11 +26,12 @@ def report(folder: Path) -> None:
 @click.argument("file", type=_EXISTING_FILE)
 @run_option
 def review(file: Path, folder: Path) -> None:
-    """Turn the verdicts saved from report.html into gold rows."""
+    """Turn the verdicts saved from report.html into trusted labels."""
     with working_loop(folder, create=False) as loop:
         from keras_selfish.runs.rounds import add_verdicts
 
-        verdicts, kept_in = add_verdicts(loop.run, file, loop.task.proposed_maps(loop.kept(loop.finished()).outcome))
+        loop.run.ledger.release([file])
+        verdicts, kept_in = add_verdicts(loop.run, file, loop.unreviewed, loop.outputs(loop.finished()).proposed())
         if kept_in is None:
             conclude([f"{file} holds no verdict that the run lacks. Nothing was written."], [])
             return
@@ -46,5 +47,6 @@ def evaluate(truth: Path, folder: Path) -> None:
     with working_loop(folder, create=False) as loop:
         from keras_selfish.loop import publish
 
+        loop.run.ledger.release([truth])
         found = publish.evaluate(loop, truth)
         conclude(found.sentences, found.paths)

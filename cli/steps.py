@@ -1,12 +1,16 @@
 """The commands that compute: the three steps, the closed loop and the demo."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from keras_selfish.cli.options import step_options, worker_options
 from keras_selfish.cli.running import conclude, working_loop
+
+if TYPE_CHECKING:
+    from keras_selfish.loop.closed import Loop
+    from keras_selfish.tasks.records import Member
 
 
 @click.command()
@@ -14,13 +18,14 @@ from keras_selfish.cli.running import conclude, working_loop
 def train(**inputs: Any) -> None:
     """Step 1: train the primary model."""
     with working_loop(**inputs) as loop:
-        loop.announce(step="train")
-        steps = [loop.super_epoch(1).train(index) for index in range(len(loop.splits))]
-        count = "1 primary model" if len(steps) == 1 else f"{len(steps)} primary models, one for each gold fold,"
-        size = f"{loop.networks.primary.model.count_params():,} parameters"
+        primaries, cache = _first_primaries(loop, ["train"]), loop.cache(1)
+        count = (
+            "1 primary model" if len(primaries) == 1 else f"{len(primaries)} primary models, one for each gold fold,"
+        )
+        size = f"{loop.recipe.primary_model(primaries[0]).count_params():,} parameters"
         conclude(
             [f"Trained {count} of {size}. Next: keras-selfish evolve --split gold"],
-            [step.folder / "primary.keras" for step in steps],
+            [path for index in range(len(primaries)) for path in cache.step("primary", index).results(".keras")],
         )
 
 
@@ -34,15 +39,19 @@ def evolve(split: str, **inputs: Any) -> None:
     `relabel` makes the train cubes on the fly, so store them only to study them.
     """
     with working_loop(**inputs) as loop:
-        loop.announce(step=f"evolve {split}")
-        first = loop.super_epoch(1)
-        steps = [(first.evolve_gold if split == "gold" else first.evolve_train)(i) for i in range(len(loop.splits))]
-        rows = sum(len(part.held) for part in loop.splits) if split == "gold" else len(loop.splits[0].train)
-        shape = " × ".join(map(str, loop.networks.cube_shape))
-        following = "train-e2l" if split == "gold" else "relabel"
+        from keras_selfish.loop import steps
+
+        primaries, recipe, cache = _first_primaries(loop, ["train", f"evolve {split}"]), loop.recipe, loop.cache(1)
+        if split == "gold":
+            steps.evolve_gold(recipe, cache, primaries)
+            rows, following = sum(len(part.held_out) for part in recipe.splits), "train-e2l"
+        else:
+            steps.evolve_doubted(recipe, cache, primaries, None)
+            rows, following = len(recipe.splits[0].doubted), "relabel"
+        shape = " × ".join(map(str, recipe.cube_shape))
         conclude(
             [f"Evolved {rows:,} {split} rows into cubes of {shape}. Next: keras-selfish {following}"],
-            [step.folder for step in steps],
+            [cache.folder_of(f"{split}-cubes", index) for index in range(len(primaries))],
         )
 
 
@@ -52,11 +61,17 @@ def evolve(split: str, **inputs: Any) -> None:
 def train_e2l(**inputs: Any) -> None:
     """Step 3: train the evolution-to-label model."""
     with working_loop(**inputs) as loop:
-        loop.announce(step="train E2L")
-        first = loop.super_epoch(1)
+        from keras_selfish.loop import steps
+
+        primaries, recipe, cache = (
+            _first_primaries(loop, ["train", "evolve gold", "train E2L"]),
+            loop.recipe,
+            loop.cache(1),
+        )
+        trained = steps.train_e2l(recipe, cache, primaries, steps.evolve_gold(recipe, cache, primaries))
         conclude(
-            [f"Trained E2L. On held-out gold: {first.assessment.summary}. Next: keras-selfish relabel"],
-            [first.train_e2l().folder / "e2l.keras"],
+            [f"Trained E2L. On held-out gold: {trained.assessment.summary}. Next: keras-selfish relabel"],
+            cache.step("e2l").results(".keras"),
         )
 
 
@@ -75,7 +90,7 @@ def relabel(super_epochs: int | None, purity: float | None, threshold: float | N
     with working_loop(**inputs) as loop:
         from keras_selfish.loop.publish import publish
 
-        found = publish(loop, loop.run_all())
+        found = publish(loop, loop.run_all()).findings
         conclude(found.sentences, found.paths)
 
 
@@ -89,8 +104,17 @@ def relabel(super_epochs: int | None, purity: float | None, threshold: float | N
 def demo(context: click.Context, folder: Path, seed: int | None) -> None:
     """Recover missed supernovae on a small simulated sky."""
     from keras_selfish.cli.results import evaluate
-    from keras_selfish.runs.folder import DEMO_SKY
+    from keras_selfish.runs.inputs import DEMO_SKY
 
     context.invoke(relabel, folder=folder, seed=seed, config="demo", overrides={})
     click.echo("\nAgainst the simulation's truth, which the run never saw:")
     context.invoke(evaluate, folder=folder, truth=folder / DEMO_SKY / "truth.csv")
+
+
+def _first_primaries(loop: "Loop", needed: list[str]) -> list["Member"]:
+    """Say what the `needed` steps of the first super-epoch will cost, and take step 1."""
+    from keras_selfish.loop import forecast, steps
+
+    if missing := loop.cache(1).missing(needed):
+        forecast.announce_steps(loop.recipe.cost(), loop.run.folder, missing)
+    return steps.train(loop.recipe, loop.cache(1), None)

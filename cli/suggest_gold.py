@@ -22,7 +22,6 @@ from keras_selfish.errors import InputError
 )  # fmt: skip
 def suggest_gold(data: str, config: str | None, overrides: dict[str, Any], count: int, seed: int, out: Path) -> None:
     """Pick the rows to check first, to get gold."""
-    from keras_selfish.data.dataset import ClassLabels, MaskLabels, SourceLabels
     from keras_selfish.labels import suggest
     from keras_selfish.readers.load import load
     from keras_selfish.runs.config import data_settings
@@ -38,11 +37,7 @@ def suggest_gold(data: str, config: str | None, overrides: dict[str, Any], count
         dataset = load(data, settings, Path(scratch))
         rows = suggest.suggest_gold(dataset, count, seed)
         suggest.write_suggestions(out, dataset, rows, settings.pixel_origin)
-    task = {
-        ClassLabels: "Check each label there, and correct or fill it in.",
-        SourceLabels: "Check each cutout: correct x and y, empty them if it is blank, repeat its id for more sources.",
-        MaskLabels: "Check each of those masks, and correct it in your own data.",
-    }[type(dataset.labels)]
+    task = dataset.labels.how_to_check
     click.echo(f"Wrote {len(rows):,} of {len(dataset):,} rows to {out}.\n{task} Delete the rows that you do not check.")
     if settings.gold_table:
         click.echo(f"Then add them to {settings.gold_table}.")

@@ -10,20 +10,33 @@ from keras_selfish import backend
 from keras_selfish.errors import DivergedError, InputError, SelfishError
 
 if TYPE_CHECKING:
-    from keras_selfish.api import relabel
+    from keras_selfish.api import load_run, relabel
     from keras_selfish.evolve.evolver import Evolver
     from keras_selfish.evolve.support import Support
-    from keras_selfish.tasks.base import Result
-    from keras_selfish.tasks.networks import load_model
+    from keras_selfish.models.saving import load_model
+    from keras_selfish.results import FittedRun, Result
 
 __version__ = "0.1.0"
-__all__ = ["DivergedError", "Evolver", "InputError", "Result", "SelfishError", "Support", "load_model", "relabel"]
+__all__ = [
+    "DivergedError",
+    "Evolver",
+    "FittedRun",
+    "InputError",
+    "Result",
+    "SelfishError",
+    "Support",
+    "load_model",
+    "load_run",
+    "relabel",
+]
 
 _MODULES = {
     "Evolver": "evolve.evolver",
-    "Result": "tasks.base",
+    "FittedRun": "results",
+    "Result": "results",
     "Support": "evolve.support",
     "load_model": "models.saving",
+    "load_run": "api",
     "relabel": "api",
 }
 

@@ -1,6 +1,5 @@
-"""`relabel` for arrays."""
+"""`relabel` and `load_run`."""
 
-import dataclasses
 import tempfile
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -9,16 +8,20 @@ from typing import Any
 
 import keras
 
-from keras_selfish import backend
+from keras_selfish import backend, console
 from keras_selfish.errors import InputError
 from keras_selfish.loop.closed import Loop
-from keras_selfish.loop.publish import publish
-from keras_selfish.readers.arrays import from_arrays, in_given_form
-from keras_selfish.runs.folder import open_run
-from keras_selfish.tasks.base import Result
-from keras_selfish.tasks.training import pack, unpack
+from keras_selfish.loop.predict import open_fitted
+from keras_selfish.loop.publish import conclude, publish
+from keras_selfish.models.given import expectation_of
+from keras_selfish.models.saving import as_given, build_on
+from keras_selfish.readers.arrays import from_arrays
+from keras_selfish.results import FittedRun, Result, restoring
+from keras_selfish.runs.folder import open_run, scales_arrays
+from keras_selfish.tasks.recipe import Resources
 
 
+@console.speaking_python()
 def relabel(
     x: Any,
     y: Any,
@@ -32,6 +35,7 @@ def relabel(
     super_epochs: int | None = None,
     seed: int | None = None,
     run: str | Path | None = None,
+    restart: bool = False,
 ) -> Result:
     """Repair the labels `y` of the rows that are not `gold`.
 
@@ -40,32 +44,56 @@ def relabel(
         y: Class labels (None, NaN or "" where there is none), or image-like labels of shape (N, H, W[, C]).
             None if `x` is a `tf.data.Dataset` of (x, y) pairs.
         gold: The rows whose labels are trusted, as a boolean mask or as row numbers.
-        model: The primary model, untrained or trained. It sees `x` unscaled, and its weights are put back at the end.
+        model: The primary model, untrained or trained. It sees `x` unscaled, unless it is a run's `primary.keras`.
+            Its weights are put back at the end.
         ids: A name for each row, for the files in `run`.
         groups: The object of each row. Rows of one object never straddle a split.
         config: A recipe's name, such as "paper", or a TOML file.
         settings: Values to lay over the recipe, as in `{"classes.threshold": 0.9}`.
         super_epochs: Run exactly this many, instead of stopping when the loop no longer gains.
         seed: Seeds all that is random.
-        run: A folder in which to keep the work and write the report. The same call resumes it.
+        run: A folder in which to keep the work and write the report. The same call resumes it, and a call with
+            more rows or more gold continues it.
+        restart: Discard what `run` has computed, and start it again. Verdicts are kept.
 
     Returns:
         A `Result` whose `labels` have the values, shape and dtype of `y`.
     """
-    if model is not None and not isinstance(model, keras.Model):
-        raise InputError(f"model must be a keras.Model or None; received {type(model).__name__}.")
+    _check_model(model)
     backend.begin_run()
-    data = from_arrays(x, y, gold, ids, groups, scale=model is None)
     overrides = dict(settings or {})
     if super_epochs is not None:
         overrides |= {"loop.super_epochs": super_epochs, "loop.stop_early": False}
     with ExitStack() as stack:
         folder = Path(run or stack.enter_context(tempfile.TemporaryDirectory(prefix="keras-selfish-")))
-        if model is not None and model.built:
-            stack.callback(unpack, model.variables, pack(model.variables))
-        opened = stack.enter_context(open_run(folder, data=data, config=config, overrides=overrides, seed=seed))
-        loop = Loop(opened, model=model)
-        history = loop.run_all()
-        found = publish(loop, history, report=run is not None)
-        result = loop.task.result(loop.kept(history).outcome, found.metrics)
-        return dataclasses.replace(result, labels=in_given_form(data, result.labels))
+        scale = scales_arrays(folder) if model is None else expectation_of(model).scaled
+        data = from_arrays(x, y, gold, ids, groups, scale)
+        own = None if model is None else as_given(build_on(model, data.x))
+        stack.enter_context(restoring(own))
+        opened = stack.enter_context(
+            open_run(folder, data=data, config=config, overrides=overrides, seed=seed, model=own, restart=restart)
+        )
+        loop = Loop(opened, stack.enter_context(Resources(opened.model)))
+        conclusion = (publish if run else conclude)(loop, loop.run_all())
+        return Result.of(conclusion.outputs.answers(), conclusion.findings.metrics, FittedRun(conclusion.fitted))
+
+
+@console.speaking_python()
+def load_run(run: str | Path, model: keras.Model | None = None) -> FittedRun:
+    """Open a finished run, to label new rows with it. Its data and gold are not needed.
+
+    Args:
+        run: The run's folder.
+        model: The model that the run began with. Only one that Keras cannot open in safe mode has to be given.
+
+    Returns:
+        A `FittedRun`, whose `predict(x, y=None)` gives a `Result`.
+    """
+    _check_model(model)
+    backend.begin_run()
+    return FittedRun(open_fitted(Path(run).expanduser(), None if model is None else as_given(model)))
+
+
+def _check_model(model: object) -> None:
+    if model is not None and not isinstance(model, keras.Model):
+        raise InputError(f"model must be a keras.Model or None; received {type(model).__name__}.")

@@ -4,10 +4,31 @@ import logging
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 from tqdm import tqdm
 
 log = logging.getLogger("keras_selfish")
+_in_python = ContextVar("in_python", default=False)
+
+
+def worded(command_line: str, python: str) -> str:
+    """One of two wordings, so that a message names flags to a command's user and arguments to a function's."""
+    return python if _in_python.get() else command_line
+
+
+@contextmanager
+def speaking_python() -> Iterator[None]:
+    token = _in_python.set(True)
+    try:
+        yield
+    finally:
+        _in_python.reset(token)
+
+
+def setting(key: str, value: object) -> str:
+    """How the user would give a setting."""
+    return worded(f"--set {key}={value}", f"settings={{{key!r}: {value!r}}}")
 
 
 def say(message: str) -> None:
@@ -36,14 +57,17 @@ def collect_warnings() -> Iterator[list[str]]:
 
 
 def progress(title: str, total: int, unit: str, done: int = 0) -> tqdm:
-    """A bar with the time left. It shows only for slow work, and redraws rarely where stderr is a log file."""
-    interactive = sys.stderr.isatty()
+    """A bar with the time left. It shows only for slow work, and redraws rarely where stderr is a log file.
+
+    Python's users see it too, unless they have set our logger's own level above INFO.
+    """
+    interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
     return tqdm(
         desc=title,
         total=total,
         initial=done,
         unit=f" {unit}",
-        disable=not log.isEnabledFor(logging.INFO),
+        disable=log.level > logging.INFO,
         leave=not interactive,
         delay=1 if interactive else 5,
         mininterval=0.2 if interactive else 15,

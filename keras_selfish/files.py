@@ -1,5 +1,6 @@
 """Atomic writes: a file is either whole or absent, whenever the process dies."""
 
+import hashlib
 import json
 import os
 import zipfile
@@ -10,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from keras_selfish import console
 from keras_selfish.errors import InputError
 
+Arrays = dict[str, np.ndarray]
 PARTIAL_PREFIX = ".partial-"
 
 
@@ -36,7 +39,16 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_json(path: Path, value: Any) -> None:
-    write_text(path, json.dumps(value, indent=2, allow_nan=False, default=lambda array: array.tolist()) + "\n")
+    write_text(path, to_json(value) + "\n")
+
+
+def to_json(value: Any) -> str:
+    return json.dumps(value, indent=2, allow_nan=False, default=lambda array: array.tolist())
+
+
+def digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def read_json(path: Path) -> Any:
@@ -61,4 +73,14 @@ def _damage_named(path: Path) -> Iterator[None]:
     try:
         yield
     except (ValueError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path} is damaged ({error}). Delete its folder, and it is made again.") from None
+        restart = console.worded("--restart", "restart=True")
+        raise InputError(f"{path} is damaged ({error}). {restart} makes it again, and keeps all verdicts.") from None
+
+
+def nest(name: str, arrays: Arrays) -> Arrays:
+    """`arrays` under names that keep them apart from others in one file."""
+    return {f"{name}/{key}": value for key, value in arrays.items()}
+
+
+def within(name: str, arrays: Arrays) -> Arrays:
+    return {key.removeprefix(f"{name}/"): value for key, value in arrays.items() if key.startswith(f"{name}/")}

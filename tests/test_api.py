@@ -9,6 +9,7 @@ from keras import layers
 
 from keras_selfish import InputError, relabel
 from keras_selfish.loop.closed import Loop
+from keras_selfish.models.saving import as_given
 from keras_selfish.readers.arrays import from_arrays
 from keras_selfish.runs.folder import open_run
 
@@ -145,8 +146,8 @@ def test_a_trained_model_is_fine_tuned_gently(tmp_path, trained, optimizer):
     if trained:
         model.compile("sgd", keras.losses.SparseCategoricalCrossentropy(from_logits=True))
         model.train_on_batch(x, given)
-    with open_run(tmp_path, data=from_arrays(x, given, gold, None, None, scale=False)) as run:
-        assert type(Loop(run, model=model).networks.primary.optimizer).__name__ == optimizer
+    with open_run(tmp_path, data=from_arrays(x, given, gold, scale=False), model=as_given(model)) as run:
+        assert type(Loop(run).recipe.primary.trainer.optimizer).__name__ == optimizer
 
 
 def test_a_model_that_does_not_fit_is_refused():

@@ -1,8 +1,9 @@
 """Rows that are stored compactly, and become a model's float32 input as they are read."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,29 +16,69 @@ BLOCK_VALUES = 2**20
 
 
 @dataclass(frozen=True)
-class ScaledRows:
-    """`(stored - offset) / unit`, in rows of `row_shape`."""
+class Scaling:
+    """`(raw - offset) / unit`, in rows of `row_shape`."""
 
-    stored: Rows
     row_shape: tuple[int, ...]
     offset: float | np.ndarray = 0.0
     unit: float | np.ndarray = 1.0
-    channels_first: bool = False  # of `stored`
+    channels_first: bool = False  # of the raw rows
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (len(self.stored), *self.row_shape)
-
-    def __len__(self) -> int:
-        return len(self.stored)
-
-    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
-        values = self.stored[rows].astype(np.float32)
+    def __call__(self, raw: np.ndarray) -> np.ndarray:
+        values = raw.astype(np.float32)
         values -= np.asarray(self.offset, np.float32)
         values /= np.asarray(self.unit, np.float32)
         if self.channels_first:
             values = np.ascontiguousarray(np.moveaxis(values, 1, -1))
         return values.reshape(len(values), *self.row_shape)
+
+    @property
+    def changes_values(self) -> bool:
+        return bool(np.any(self.offset) or np.any(np.not_equal(self.unit, 1)) or self.channels_first)
+
+    def distance(self, other: "Scaling") -> float:
+        return float(np.mean(np.abs(self.offset - other.offset) / self.unit + np.abs(np.log(self.unit / other.unit))))
+
+    def to_json(self) -> dict[str, Any]:
+        return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
+
+    @classmethod
+    def from_json(cls, entry: Mapping[str, Any]) -> "Scaling":
+        offset, unit = np.array(entry["offset"]), np.array(entry["unit"])
+        return cls(tuple(entry["row_shape"]), offset, unit, entry["channels_first"])
+
+
+@dataclass(frozen=True)
+class ScaledRows:
+    stored: Rows
+    scaling: Scaling
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.stored), *self.scaling.row_shape)
+
+    def __len__(self) -> int:
+        return len(self.stored)
+
+    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
+        return self.scaling(self.stored[rows])
+
+
+def unscaled(rows: Rows) -> Rows:
+    """The rows as they were read."""
+    return rows.stored if isinstance(rows, ScaledRows) else rows
+
+
+def scaling_of(rows: Rows) -> Scaling:
+    return rows.scaling if isinstance(rows, ScaledRows) else Scaling(tuple(rows.shape[1:]))
+
+
+def rescaled(rows: Rows, wanted: Scaling) -> Rows:
+    """`rows` under an earlier run's scaling, unless they are of another shape, or were scaled before they came."""
+    own = scaling_of(rows)
+    if (own.row_shape, own.channels_first) != (wanted.row_shape, wanted.channels_first):
+        return rows
+    return ScaledRows(unscaled(rows), wanted) if own.distance(wanted) <= own.distance(Scaling(())) else rows
 
 
 def block_rows(shape: tuple[int, ...]) -> int:
@@ -70,15 +111,15 @@ def model_input(stored: Rows, scale: bool, name: str, problems: Problems) -> Sca
         raise InputError(f"{name} must be images (N, H, W[, C]) or features (N, D); its shape is {stored.shape}")
     low, high = (0.0, 255.0) if dtype == np.uint8 else finite_range(stored, name, problems)
     if not scale:
-        return ScaledRows(stored, shape)
+        return ScaledRows(stored, Scaling(shape))
     if len(shape) == 1 and dtype != np.uint8:
-        return _standardised(stored) if not problems else ScaledRows(stored, shape)
+        return _standardised(stored) if not problems else ScaledRows(stored, Scaling(shape))
     channels_first = len(shape) == 3 and shape[0] <= 4 < min(shape[1:])
     shape = (*shape[1:], shape[0]) if channels_first else (*shape, 1) if len(shape) == 2 else shape
     if dtype.kind in "bu" or 0 <= low <= high <= 1:
         low = 0.0
     unit = 1.0 if low == 0 and 0.5 <= high <= 1 else high - low
-    return ScaledRows(stored, shape, low, unit if unit > np.finfo(np.float32).tiny else 1.0, channels_first)
+    return ScaledRows(stored, Scaling(shape, low, unit if unit > np.finfo(np.float32).tiny else 1.0, channels_first))
 
 
 def finite_range(stored: Rows, name: str, problems: Problems) -> tuple[float, float]:
@@ -99,4 +140,4 @@ def _standardised(stored: Rows) -> ScaledRows:
     mean = sum(block.sum(axis=0, dtype=float) for block in blocks_of(stored)) / len(stored)
     spread = np.sqrt(sum(np.square(block - mean).sum(axis=0) for block in blocks_of(stored)) / len(stored))
     constant = spread <= 1e-7 * np.abs(mean) + 1e-30
-    return ScaledRows(stored, tuple(stored.shape[1:]), mean, np.where(constant, 1.0, spread))
+    return ScaledRows(stored, Scaling(tuple(stored.shape[1:]), mean, np.where(constant, 1.0, spread)))

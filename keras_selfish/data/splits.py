@@ -1,22 +1,34 @@
 """Which rows a model may learn from. Every split keeps an object on one side."""
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from keras_selfish.data.dataset import Dataset
-from keras_selfish.errors import InputError
 from keras_selfish.settings import GoldSettings
+
+_LEAST_HELD_OBJECTS = 2  # E2L is checked on objects that it did not train on
 
 
 @dataclass(frozen=True)
 class Split:
-    """The rows as one primary model sees them. Each array is ascending."""
+    """The role of each row for one primary model. Each array is ascending."""
 
-    train: np.ndarray  # labels in doubt
-    fit: np.ndarray  # trusted labels that the primary may train on: gold and reviewed rows
-    held: np.ndarray  # gold that it must never see, since E2L and every estimate are fitted there
+    doubted: np.ndarray  # their labels may be changed
+    trusted: np.ndarray  # the primary may learn from these as they are: gold and reviewed rows
+    held_out: np.ndarray  # gold that it must never see, since E2L and every estimate are fitted there
+    # Doubted rows that it never trains on, so that its agreement with them is not memory.
+    unseen: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+
+    @classmethod
+    def of_new_rows(cls, data: Dataset) -> "Split":
+        rows = doubted_rows(data)
+        return cls(rows, rows[:0], rows[:0], rows)
+
+    def may_remember(self, rows: np.ndarray) -> np.ndarray:
+        """Which of `rows` the primary trained on while their labels were in doubt."""
+        return np.isin(rows, self.doubted) & ~np.isin(rows, self.unseen)
 
 
 def random_stream(*key: int | str) -> np.random.Generator:
@@ -24,7 +36,7 @@ def random_stream(*key: int | str) -> np.random.Generator:
     return np.random.default_rng([zlib.crc32(part.encode()) if isinstance(part, str) else part for part in key])
 
 
-def train_rows(data: Dataset) -> np.ndarray:
+def doubted_rows(data: Dataset) -> np.ndarray:
     return np.setdiff1d(np.flatnonzero(~data.gold), data.reviewed)
 
 
@@ -53,8 +65,7 @@ def split_gold(data: Dataset, strata: np.ndarray, settings: GoldSettings, rng: n
         held_masks = [folds == fold for fold in np.unique(folds)]
     else:
         share = min(settings.held_share, (settings.held_max or len(gold)) / len(gold))
-        held_masks = [spread_groups(groups, strata, rng) < share]
-    if len(np.unique(groups[np.any(held_masks, axis=0)])) < 2:
-        raise InputError("Too little gold: at least two objects must be held out. Add gold, or raise gold.held_share.")
-    train = train_rows(data)
-    return [Split(train, np.union1d(gold[~held], data.reviewed), gold[held]) for held in held_masks]
+        places = spread_groups(groups, strata, rng)
+        held_masks = [(places < share) | (places <= np.unique(places)[:_LEAST_HELD_OBJECTS][-1])]
+    doubted = doubted_rows(data)
+    return [Split(doubted, np.union1d(gold[~held], data.reviewed), gold[held]) for held in held_masks]

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from keras_selfish import console, limits
-from keras_selfish.data.dataset import UNLABELLED, ClassLabels
 from keras_selfish.data.problems import Problems, quoted, some
-from keras_selfish.data.tables.cells import is_number, value_text
+from keras_selfish.data.tables.cells import is_number, name_finder, value_text
 from keras_selfish.errors import InputError
+from keras_selfish.labels.classes import UNLABELLED, ClassLabels
 
 MULTI_LABEL = "multi-label data is not supported: each row needs one class"
 
@@ -68,6 +68,20 @@ def encode(texts: Sequence[str], gold: np.ndarray, where: Callable[[int], str], 
                 problems.add(f"{where(texts.index(name))}: {quoted(name)} lists several classes; {MULTI_LABEL}")
         _warn_of_lookalikes(names)
     return ClassLabels(given, names)
+
+
+def encode_as(names: list[str], texts: Sequence[str], where: Callable[[int], str], problems: Problems) -> ClassLabels:
+    """The labels of new rows, among the classes that a run has learnt."""
+    find = name_finder(names, lambda name: str(float(name)) if is_number(name) else name)
+    index = {text: find(text) for text in set(texts)}
+    for row, text in enumerate(texts):
+        if index[text] is None and text.strip() and not (is_number(text) and float(text) == -1):
+            problems.add(
+                f"{where(row)}: the label {quoted(text)} is not a class of the run, which are {some(names, 10)}. "
+                "Leave it empty, or start a run that has it."
+            )
+    given = {text: UNLABELLED if found is None else found for text, found in index.items()}
+    return ClassLabels(np.array([given[text] for text in texts], np.int64), names)
 
 
 def _unlabelled_marks(distinct: set[str], in_gold: set[str]) -> set[str]:

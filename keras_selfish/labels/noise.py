@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from keras_selfish.data.dataset import UNLABELLED
 from keras_selfish.errors import InputError
+from keras_selfish.labels.classes import UNLABELLED
 
 
 def symmetric(labels: np.ndarray, rate: float, classes: int, rng: np.random.Generator) -> np.ndarray:

@@ -5,17 +5,16 @@ from pathlib import Path
 import numpy as np
 
 from keras_selfish import console
-from keras_selfish.data.dataset import UNLABELLED, ClassLabels, Dataset, SourceLabels
-from keras_selfish.data.rows import chunks
-from keras_selfish.data.splits import spread_groups, train_rows
+from keras_selfish.data.dataset import Dataset
+from keras_selfish.data.splits import doubted_rows, spread_groups
 from keras_selfish.data.tables import write_table
 from keras_selfish.errors import InputError
+from keras_selfish.labels.base import Labels
 
 _LEAST_PER_STRATUM = 2  # one object to learn from, and one to hold out
-_MASKS_AT_ONCE = 64
 
 
-def suggest_gold(dataset: Dataset, count: int, seed: int) -> np.ndarray:
+def suggest_gold(dataset: Dataset[Labels], count: int, seed: int) -> np.ndarray:
     """About `count` rows that are not yet trusted, ascending; the last object may add a few more.
 
     Gold also serves for estimates, so this is a random sample of whole objects, in proportion to the given classes
@@ -23,11 +22,11 @@ def suggest_gold(dataset: Dataset, count: int, seed: int) -> np.ndarray:
     """
     if count < 1:
         raise InputError(f"The number of rows to suggest must be at least 1; received {count}")
-    rows = train_rows(dataset)
+    rows = doubted_rows(dataset)
     if not len(rows):
         raise InputError("Every row is gold already, so there is nothing to check.")
     _, group_of_row, sizes = np.unique(dataset.groups[rows], return_inverse=True, return_counts=True)
-    strata = _strata(dataset, rows)
+    strata = dataset.labels.strata()[rows]
     stratum_of_group = _rarest_strata(strata, group_of_row)
 
     rng = np.random.default_rng(seed)
@@ -44,32 +43,10 @@ def suggest_gold(dataset: Dataset, count: int, seed: int) -> np.ndarray:
     return rows[chosen]
 
 
-def write_suggestions(path: Path, dataset: Dataset, rows: np.ndarray, pixel_origin: int = 0) -> None:
+def write_suggestions(path: Path, dataset: Dataset[Labels], rows: np.ndarray, pixel_origin: int = 0) -> None:
     """A table for `data.gold_table`, filled with the given labels for a person to correct."""
-    labels, ids = dataset.labels, dataset.ids
-    if isinstance(labels, ClassLabels):
-        names = {UNLABELLED: ""} | dict(enumerate(labels.names))
-        write_table(path, ["id", "label", "gold"], ((ids[row], names[labels.given[row]], 1) for row in rows))
-    elif isinstance(labels, SourceLabels):
-        starts, stops = np.searchsorted(labels.rows, rows), np.searchsorted(labels.rows, rows, "right")
-        positions = (labels.positions.astype(float) + pixel_origin).round(2)
-        lines = (
-            (ids[row], x, y, 1)
-            for row, start, stop in zip(rows, starts, stops, strict=True)
-            for x, y in positions[start:stop].tolist() or [(None, None)]
-        )
-        write_table(path, ["id", "x", "y", "gold"], lines)
-    else:
-        write_table(path, ["id", "gold"], ((ids[row], 1) for row in rows))
-
-
-def _strata(dataset: Dataset, rows: np.ndarray) -> np.ndarray:
-    labels = dataset.labels
-    if isinstance(labels, ClassLabels):
-        return labels.given[rows]
-    if isinstance(labels, SourceLabels):
-        return np.isin(rows, labels.rows)
-    return np.concatenate([labels.maps[some].any(axis=(1, 2, 3)) for some in chunks(rows, _MASKS_AT_ONCE)])
+    columns, lines = dataset.labels.gold_table(rows, pixel_origin)
+    write_table(path, ["id", *columns, "gold"], ((dataset.ids[row], *cells, 1) for row, *cells in lines))
 
 
 def _rarest_strata(strata: np.ndarray, group_of_row: np.ndarray) -> np.ndarray:

@@ -1,115 +1,104 @@
-"""The closed loop. It never asks which kind of label it has: the task supplies all that differs."""
+"""The closed loop: super-epochs, until they no longer gain."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from functools import cached_property
-from pathlib import Path
-from typing import Any
-
-import keras
 
 from keras_selfish import console
-from keras_selfish.data.splits import random_stream, split_gold
+from keras_selfish.data.sizes import at_largest
+from keras_selfish.data.splits import doubted_rows
 from keras_selfish.errors import InputError
-from keras_selfish.evolve.workers import open_workers
-from keras_selfish.loop.forecast import forecast
-from keras_selfish.loop.super_epoch import SuperEpoch
+from keras_selfish.loop import forecast
+from keras_selfish.loop.cache import Cache
+from keras_selfish.loop.method import super_epoch
 from keras_selfish.runs import rounds
 from keras_selfish.runs.folder import Run
-from keras_selfish.tasks.choose import make_task
-from keras_selfish.tasks.networks import Networks
+from keras_selfish.runs.manifest import Round
+from keras_selfish.tasks.outputs import Outputs
+from keras_selfish.tasks.recipe import Resources
+from keras_selfish.tasks.records import Outcome
+from keras_selfish.tasks.registry import TASKS, make_recipe
 
 
 class Loop:
-    def __init__(self, run: Run, *, model: keras.Model | None = None, round_number: int | None = None) -> None:
-        self.run = run
-        self.round = round_number or rounds.current_round(run)
-        self.task = make_task(rounds.reviewed_data(run, self.round), run.config, run.data)
-        self.networks = Networks(self.task, run.model_file if model is None else model)
-        rng = random_stream(run.config.seed, "gold")
-        self.splits = split_gold(self.task.data, self.task.strata(), run.config.gold, rng)
-        if not len(self.splits[0].train):
+    """One round of a run, by default its last."""
+
+    def __init__(self, run: Run, resources: Resources | None = None, its_round: Round | None = None) -> None:
+        self.run, self.config, self.round = run, run.config, its_round or run.rounds[-1]
+        self.unreviewed = run.data_of(self.round)
+        self.data = rounds.reviewed_data(run, self.round, self.unreviewed)
+        if run.model:
+            self.data, self.unreviewed = at_largest(self.data), at_largest(self.unreviewed)
+        if not len(doubted_rows(self.data)):
             raise InputError("Every row is gold or reviewed, so there is no label to repair.")
-        self._super_epochs: list[SuperEpoch] = []
-        self._worker_choice: tuple[int, str | None] = (0, None)
-        self._resources = ExitStack()
+        self.recipe = make_recipe(self.data, run.config, resources or Resources(run.model))
+        self._caches: list[Cache] = []
+        self._outcomes: list[Outcome] = []
 
     @classmethod
-    def latest_finished(cls, run: Run) -> "Loop":
+    def latest_finished(cls, run: Run, resources: Resources | None = None) -> "Loop":
         """The last round that has labels."""
-        for number in range(rounds.current_round(run), 0, -1):
-            loop = cls(run, round_number=number)
-            if loop.super_epoch(1).finished:
-                return loop
-        raise InputError(f"The run in {run.folder} has no labels yet. Run `keras-selfish relabel` on it first.")
+        for its_round in reversed(run.rounds):
+            if its_round.data and any((run.folder / its_round.folder).glob("*/labels-*")):
+                loop = cls(run, resources, its_round)
+                if loop.cache(1).finished:
+                    return loop
+        remedy = console.worded("Run `keras-selfish relabel` on it", "Call relabel with it as run=")
+        raise InputError(f"The run in {run.folder} has no labels yet. {remedy} first.")
 
-    @property
-    def folder(self) -> Path:
-        return self.run.folder / f"round-{self.round}"
+    def cache(self, number: int) -> Cache:
+        while len(self._caches) < number:
+            previous = self._caches[-1] if self._caches else None
+            folder = self.run.folder / self.round.folder
+            self._caches.append(Cache(folder, len(self._caches) + 1, len(self.recipe.splits), previous))
+        return self._caches[number - 1]
 
-    @contextmanager
-    def on_workers(self, workers: int, ray_address: str | None) -> Iterator[None]:
-        """Evolve on Ray inside this block. The actors start at first use and live to its end."""
-        self._worker_choice = (workers, ray_address)
-        with self._resources:
-            yield
-
-    def super_epoch(self, number: int) -> SuperEpoch:
-        while len(self._super_epochs) < number:
-            previous = self._super_epochs[-1] if self._super_epochs else None
-            self._super_epochs.append(
-                SuperEpoch(self.folder, self.networks, self.splits, lambda: self._workers, previous)
-            )
-        return self._super_epochs[number - 1]
-
-    def run_all(self) -> list[SuperEpoch]:
+    def run_all(self) -> list[Outcome]:
         """Run whichever steps are missing."""
-        finished = self.finished()
-        remaining = self.run.config.loop.super_epochs - len(finished)
-        if remaining and not self._has_stalled(finished):
-            self.announce(super_epochs=remaining)
-        history: list[SuperEpoch] = []
-        while len(history) < self.run.config.loop.super_epochs and not self._has_stalled(history):
-            history.append(self.super_epoch(len(history) + 1))
-            summary = history[-1].outcome.assessment.summary
-            console.say(f"Super-epoch {len(history)}: {summary}, estimated on held-out gold.")
+        finished, settings = self.finished(), self.config.loop
+        if self._goes_on(finished):
+            upcoming, remaining = self.cache(len(finished) + 1), settings.super_epochs - len(finished)
+            forecast.announce_super_epochs(
+                self.recipe.cost(), self.run.folder, upcoming, remaining, settings.stop_early
+            )
+        history = []
+        for outcome in self._super_epochs(only_finished=False):
+            console.say(f"Super-epoch {outcome.number}: {outcome.assessment.summary}, estimated on held-out gold.")
+            history.append(outcome)
         return history
 
-    def finished(self) -> list[SuperEpoch]:
+    def finished(self) -> list[Outcome]:
         """The super-epochs that `run_all` would visit and need not compute."""
-        history: list[SuperEpoch] = []
-        while len(history) < self.run.config.loop.super_epochs and not self._has_stalled(history):
-            if not self.super_epoch(len(history) + 1).finished:
-                break
-            history.append(self.super_epoch(len(history) + 1))
-        return history
+        return list(self._super_epochs(only_finished=True))
 
-    def kept(self, history: list[SuperEpoch]) -> SuperEpoch:
+    def kept(self, history: list[Outcome]) -> Outcome:
         """The latest super-epoch that is as good as the best: one that has trained longer wins a near tie."""
-        settings = self.run.config.loop
+        settings = self.config.loop
         if settings.keep == "last":
             return history[-1]
-        best = max(epoch.assessment.score for epoch in history)
-        return [epoch for epoch in history if epoch.assessment.score >= best - settings.tolerance][-1]
+        best = max(outcome.assessment.score for outcome in history)
+        return [outcome for outcome in history if outcome.assessment.score >= best - settings.tolerance][-1]
 
-    def announce(self, super_epochs: int = 0, step: str | None = None) -> None:
-        """Say what whole super-epochs, or one step, will cost, and refuse what cannot fit."""
-        cost = forecast(self.networks, self.splits, max(1, self._worker_choice[0]))
-        cost.announce(
-            self.run.folder, super_epochs, step, self.run.config.loop.stop_early, self.super_epoch(1).finished
-        )
+    def outputs(self, history: list[Outcome]) -> Outputs:
+        return TASKS[self.data.labels.task].outputs(self.data, self.unreviewed, self.config, self.kept(history))
 
-    def _has_stalled(self, history: list[SuperEpoch]) -> bool:
-        settings = self.run.config.loop
-        if not settings.stop_early or len(history) < 2:
+    def _super_epochs(self, only_finished: bool) -> Iterator[Outcome]:
+        done = 0
+        while self._goes_on(self._outcomes[:done]) and (not only_finished or self.cache(done + 1).finished):
+            if done == len(self._outcomes):
+                self._outcomes.append(
+                    super_epoch(self.recipe, self.cache(done + 1), self._outcomes[-1] if done else None)
+                )
+            yield self._outcomes[done]
+            done += 1
+
+    def _goes_on(self, history: list[Outcome]) -> bool:
+        settings = self.config.loop
+        if len(history) >= settings.super_epochs:
             return False
-        *earlier, last = (epoch.assessment.score for epoch in history)
+        if not settings.stop_early or len(history) < 2:
+            return True
+        *earlier, last = (outcome.assessment.score for outcome in history)
         gain = last - max(earlier)
         if abs(gain) > settings.tolerance:
-            return gain < 0
+            return gain > 0
         # A few hundred gold rows cannot show a small gain, so on a tie the labels themselves decide.
-        return self.task.has_settled(history[-2].outcome, history[-1].outcome)
-
-    @cached_property
-    def _workers(self) -> Any:
-        return self._resources.enter_context(open_workers(self.networks.evolver, *self._worker_choice))
+        return not self.recipe.has_settled(history[-2], history[-1])

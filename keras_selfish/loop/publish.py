@@ -1,4 +1,4 @@
-"""The files at the top of a run folder, which are what the user takes away."""
+"""The files that the user takes away: those at the top of a run folder, and those of a prediction."""
 
 import dataclasses
 import hashlib
@@ -6,50 +6,81 @@ import shutil
 from pathlib import Path
 
 from keras_selfish import console, files
+from keras_selfish.data.scaling import ScaledRows
+from keras_selfish.loop import fitted, steps
 from keras_selfish.loop.closed import Loop
-from keras_selfish.loop.super_epoch import SuperEpoch
+from keras_selfish.loop.fitted import Fitted
+from keras_selfish.models.saving import save_model, taking_raw_rows
+from keras_selfish.report.content import Report
 from keras_selfish.report.write import write_report
-from keras_selfish.runs.folder import record_outputs
-from keras_selfish.tasks.base import Findings
+from keras_selfish.runs.ledger import EVALUATION, RESULTS, Ledger
+from keras_selfish.tasks.outputs import Evolve, Findings, Outputs
+from keras_selfish.tasks.records import Outcome
 
 
-def publish(loop: Loop, history: list[SuperEpoch], *, report: bool = True) -> Findings:
-    """Write the labels, metrics and models of the kept super-epoch, and the report."""
-    kept, folder = loop.kept(history), loop.run.folder
+@dataclasses.dataclass(frozen=True)
+class Conclusion:
+    """Of a round's kept super-epoch."""
+
+    outputs: Outputs
+    findings: Findings
+    fitted: Fitted
+
+
+def conclude(loop: Loop, history: list[Outcome]) -> Conclusion:
+    outputs = loop.outputs(history)
     with console.collect_warnings() as warnings:
-        found = loop.task.write(kept.outcome, folder)
+        found = outputs.describe()
     metrics = {
         **found.metrics,
-        "round": loop.round,
-        "kept_super_epoch": kept.number,
-        "super_epochs": [{"score": epoch.assessment.score, "summary": epoch.assessment.summary} for epoch in history],
-        "warnings": list(dict.fromkeys([*loop.run.warnings, *warnings])),
+        "round": loop.round.number,
+        "kept_super_epoch": outputs.outcome.number,
+        "super_epochs": [{"score": one.assessment.score, "summary": one.assessment.summary} for one in history],
+        "warnings": list(dict.fromkeys([*loop.run.warnings_of(loop.round), *warnings])),
     }
-    files.write_json(folder / "metrics.json", metrics)
-    models = [*kept.train(0).folder.glob("*.keras"), *kept.train_e2l().folder.glob("*.keras")]
-    for model in models:
-        with files.atomic(folder / model.name) as scratch:
-            shutil.copyfile(model, scratch)
-    sentences = list(found.sentences)
-    if len(history) > 1:
-        sentences.append(f"The result is that of super-epoch {kept.number} of {len(history)}.")
-    pages = _write_report(loop, history, metrics["warnings"]) if report else []
-    paths = [*found.paths, folder / "metrics.json", *pages]
-    record_outputs(folder, [*paths, *(folder / model.name for model in models)])
-    return Findings(sentences, metrics, paths)
+    which = [f"The result is that of super-epoch {outputs.outcome.number} of {len(history)}."] * (len(history) > 1)
+    return Conclusion(
+        outputs, Findings([*found.sentences, *which], metrics, []), Fitted.of(loop, history, outputs, metrics)
+    )
+
+
+def publish(loop: Loop, history: list[Outcome]) -> Conclusion:
+    """Write the labels, metrics, models and report of the kept super-epoch."""
+    conclusion = conclude(loop, history)
+    outputs, kept = conclusion.outputs, conclusion.outputs.outcome
+    cache, previous = loop.cache(kept.number), history[kept.number - 2] if kept.number > 1 else None
+    report = outputs.report(history, lambda rows: steps.cubes_to_show(loop.recipe, kept.members[0], rows, previous))
+    with loop.run.ledger.staging(RESULTS) as stage:
+        paths = _write(stage.folder, outputs, conclusion.findings, report, cache.step("e2l").token)
+        for step in (cache.step("primary", 0), cache.step("e2l")):
+            for model in step.results(".keras"):
+                shutil.copyfile(model, stage.folder / model.name)
+        if isinstance(x := loop.data.x, ScaledRows) and (stage.folder / "primary.keras").exists():
+            raw = taking_raw_rows(loop.recipe.primary_model(kept.members[0]), x.stored.shape[1:], x.scaling)
+            save_model(raw, stage.folder / "primary-raw.keras")
+        conclusion.fitted.save(stage.folder / fitted.FILE)
+    loop.run.drop_data_before(loop.round)
+    return dataclasses.replace(conclusion, findings=dataclasses.replace(conclusion.findings, paths=stage.placed(paths)))
+
+
+def publish_prediction(ledger: Ledger, outputs: Outputs, found: Findings, evolve: Evolve) -> Findings:
+    with ledger.staging(RESULTS) as stage:
+        identity = repr((outputs.outcome.assessment, outputs.data.ids.tolist()))
+        paths = _write(stage.folder, outputs, found, outputs.report([], evolve), identity)
+    return dataclasses.replace(found, paths=stage.placed(paths))
 
 
 def evaluate(loop: Loop, truth: Path) -> Findings:
     history = loop.finished()
-    found = loop.task.evaluate(loop.kept(history).outcome, [epoch.outcome for epoch in history], truth)
-    files.write_json(loop.run.folder / "evaluation.json", found.metrics)
-    record_outputs(loop.run.folder, [loop.run.folder / "evaluation.json"])
-    return dataclasses.replace(found, paths=[*found.paths, loop.run.folder / "evaluation.json"])
+    found = loop.outputs(history).evaluate(history, truth)
+    with loop.run.ledger.staging(EVALUATION) as stage:
+        files.write_json(stage.folder / "evaluation.json", found.metrics)
+    return dataclasses.replace(found, paths=stage.placed([stage.folder / "evaluation.json"]))
 
 
-def _write_report(loop: Loop, history: list[SuperEpoch], warnings: list[str]) -> list[Path]:
-    kept = loop.kept(history)
-    content = loop.task.report(kept.outcome, [epoch.outcome for epoch in history], kept.cubes)
-    key = hashlib.sha256(f"{kept.train_e2l().token} {content.headline}".encode()).hexdigest()[:16]
-    content = dataclasses.replace(content, key=key, warnings=list(dict.fromkeys([*warnings, *content.warnings])))
-    return write_report(content, loop.run.folder)
+def _write(folder: Path, outputs: Outputs, found: Findings, report: Report, identity: str) -> list[Path]:
+    key = hashlib.sha256(f"{identity} {report.headline}".encode()).hexdigest()[:16]
+    warnings = list(dict.fromkeys([*found.metrics["warnings"], *report.warnings]))
+    files.write_json(folder / "metrics.json", found.metrics)
+    pages = write_report(dataclasses.replace(report, key=key, warnings=warnings), folder)
+    return [*outputs.write(folder), folder / "metrics.json", *pages]

@@ -2,13 +2,19 @@
 
 import importlib
 import pkgutil
+import tempfile
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import keras
+import numpy as np
 
 from keras_selfish import files, models
+from keras_selfish.data.rows import Rows
+from keras_selfish.data.scaling import Scaling
 from keras_selfish.errors import InputError
+from keras_selfish.models import given
 
 
 def load_model(path: str | Path) -> keras.Model:
@@ -16,20 +22,67 @@ def load_model(path: str | Path) -> keras.Model:
     for module in pkgutil.iter_modules(models.__path__):
         importlib.import_module(f"{models.__name__}.{module.name}")  # registers our layers
     try:
-        return keras.saving.load_model(path, compile=False, safe_mode=True)
+        model = keras.saving.load_model(path, compile=False, safe_mode=True)
     except Exception as error:  # Keras raises many kinds for a file that it cannot read
         cause = str(error).strip().splitlines()[-1][:300] if str(error).strip() else type(error).__name__
         raise InputError(
             f"The model {Path(path).name} cannot be opened in Keras's safe mode: {cause} "
             "A model with Lambda or custom layers can be passed to keras_selfish.relabel(model=...) instead."
         ) from None
+    given.note_origin(model, Path(path))
+    return model
 
 
-def save_model(model: keras.Model, path: Path) -> None:
+def open_given(model: given.GivenModel) -> keras.Model:
+    if model.live is not None:
+        return model.live
+    try:
+        with tempfile.TemporaryDirectory(prefix="keras-selfish-") as scratch:
+            (Path(scratch) / model.name).write_bytes(model.archive)
+            return load_model(Path(scratch) / model.name)
+    except InputError:
+        if not model.from_python:
+            raise
+        raise InputError(
+            "The run began in Python, with a model that Keras's safe mode cannot open from a file. "
+            "Pass that model again, as model= of keras_selfish.relabel or keras_selfish.load_run."
+        ) from None
+
+
+def build_on(model: keras.Model, x: Rows) -> keras.Model:
+    """A model that cannot take the rows stays unbuilt, and its task says why."""
+    if not model.built:
+        with suppress(Exception):
+            model(x[np.arange(1)], training=False)
+    return model
+
+
+def as_given(model: keras.Model) -> given.GivenModel:
+    with tempfile.TemporaryDirectory(prefix="keras-selfish-") as scratch:
+        path = Path(scratch) / "model.keras"
+        save_model(model, path)
+        return given.GivenModel.of(model, path.read_bytes() if path.exists() else b"")
+
+
+def taking_raw_rows(model: keras.Model, raw_shape: tuple[int, ...], scaling: Scaling) -> keras.Model:
+    """`model` behind layers that do what `scaling` does."""
+    steps = [
+        keras.layers.Rescaling(1.0, (-np.asarray(scaling.offset, float)).tolist()),
+        keras.layers.Rescaling((1 / np.asarray(scaling.unit, float)).tolist()),
+        *[keras.layers.Permute((2, 3, 1))] * scaling.channels_first,
+        keras.layers.Reshape(scaling.row_shape),
+    ]
+    return keras.Sequential([keras.Input(raw_shape), *steps, model], name="primary_raw")
+
+
+def save_model(model: keras.Model, path: Path, scaling: Scaling | None = None) -> None:
+    """`scaling` is noted in the file, so that a later run can give the model the rows that it expects."""
     with warnings.catch_warnings(action="ignore"):  # about a user's layers, whose config we never read back
         try:
             with files.atomic(path) as scratch:
                 model.save(scratch)
+                if scaling:
+                    given.note_scaling(scratch, scaling)
         except (NotImplementedError, TypeError):  # a subclassed model with no config
             with files.atomic(path.with_suffix(".weights.h5")) as scratch:
                 model.save_weights(scratch)

@@ -1,70 +1,91 @@
 """Data that comes as arrays or as a tf.data.Dataset."""
 
-from dataclasses import dataclass
+import dataclasses
 from typing import Any
 
 import numpy as np
 
-from keras_selfish.data.dataset import ClassLabels, Dataset, MaskLabels
+from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.problems import Problems
 from keras_selfish.data.rows import Rows
-from keras_selfish.data.scaling import ScaledRows, check_numeric, dtype_of, finite_range, model_input
-from keras_selfish.data.tables.cells import parse_flag, value_text
+from keras_selfish.data.scaling import ScaledRows, Scaling, check_numeric, finite_range, model_input
+from keras_selfish.data.tables.cells import is_number, parse_flag, value_text
 from keras_selfish.errors import InputError
 from keras_selfish.labels import class_names
+from keras_selfish.labels.base import Labels
+from keras_selfish.labels.classes import ClassLabels
+from keras_selfish.labels.masks import MaskLabels
 from keras_selfish.readers import checks
-from keras_selfish.readers.tf_data import drain, is_tf_dataset
+from keras_selfish.readers.preparation import Preparation
+from keras_selfish.readers.tf_data import drain, has_labels, is_tf_dataset
+
+_ROW = "row {}".format
 
 
-@dataclass(frozen=True)
-class ArrayLabels(ClassLabels):
-    values: np.ndarray  # (classes, ...) each class as a row of the caller's y
+def from_arrays(
+    x: Any,
+    y: Any,
+    gold: Any,
+    ids: Any = None,
+    groups: Any = None,
+    scale: bool = True,
+    like: Preparation | None = None,
+) -> Dataset[Labels]:
+    """The caller's arrays are neither copied nor changed. `scale=False` keeps the values and shape of x.
 
-
-def from_arrays(x: Any, y: Any, gold: Any, ids: Any = None, groups: Any = None, scale: bool = True) -> Dataset:
-    """The caller's arrays are neither copied nor changed. `scale=False` keeps the values and shape of x."""
+    With `like`, these are new rows for a fitted run, and need no labels.
+    """
     if is_tf_dataset(x):
         y = None if y is None else _as_labels(y)
         mask = None if gold is None else _as_array(gold, "gold")
         rows = len(y) if y is not None and y.ndim else mask.size if mask is not None and mask.dtype == bool else None
-        x, own_y = drain(x, rows, with_labels=y is None)
+        x, own_y = drain(x, rows, with_labels=y is None and (like is None or has_labels(x)))
         y = own_y if y is None else y
-    if y is None:
+    if y is None and like is None:
         raise InputError("y is None; that needs x to be a tf.data.Dataset of (x, y) pairs")
-    x, y, problems = _as_array(x, "x"), _as_labels(y), Problems()
+    x, y, problems = _as_array(x, "x"), None if y is None else _as_labels(y), Problems()
     check_numeric("x", x.shape, x.dtype)
-    checks.check_length("y", len(y) if y.ndim else 0, len(x))
+    if y is not None:
+        checks.check_length("y", len(y) if y.ndim else 0, len(x))
     gold = gold_mask(gold, len(x), "gold")
     names = row_texts(np.arange(len(x)) if ids is None else ids, len(x), "ids")
     objects = [""] * len(x) if groups is None else row_texts(groups, len(x), "groups")
-    where = "row {}".format
-    checks.check_ids(names, where, problems)
-    checks.check_objects(objects, gold, where, problems)
-    inputs = model_input(x, scale, "x", problems)
-    given: ClassLabels | MaskLabels
-    if y.ndim > 2:
+    checks.check_ids(names, _ROW, problems)
+    checks.check_objects(objects, gold, _ROW, problems)
+    inputs = like.scaled(x, "x", problems) if like else model_input(x, scale, "x", problems)
+    given: Any = None
+    if y is not None and y.ndim > 2:
         check_numeric("y", y.shape, y.dtype)
-        given = mask_labels(y, inputs.shape if scale else None, "y", problems)
-    else:
-        encoded = class_names.encode(class_names.label_texts(y, "y"), gold, where, problems)
-        classes, first_rows = np.unique(encoded.given, return_index=True)
-        given = ArrayLabels(encoded.given, encoded.names, y[first_rows[classes >= 0]])
+        given = mask_labels(y, inputs.shape if scale and not like else None, "y", problems)
+    elif y is not None:
+        given = _class_labels(y, gold, like, problems)
     problems.raise_if_any()
-    return Dataset(np.array(names), inputs, given, gold, checks.number_objects(objects))
+    data = Dataset(np.array(names), inputs, given, gold, checks.number_objects(objects))
+    return like.labelled(data, "y") if like else data
 
 
-def in_given_form(dataset: Dataset, result: np.ndarray) -> np.ndarray:
-    """Class indices or (N, H, W, C) maps, in the values, shape and dtype of the y that `from_arrays` was given."""
-    given = dataset.labels
-    if isinstance(given, ArrayLabels):
-        return given.values[result]
-    if not isinstance(given, MaskLabels) or not isinstance(given.maps, ScaledRows):
-        raise TypeError("the dataset did not come from from_arrays")
-    dtype = dtype_of(given.maps.stored)
-    if dtype.kind != "f":
-        low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-        result = np.clip(np.rint(result), low, high)
-    return result.astype(dtype).reshape(len(result), *given.shape)
+def _class_labels(y: np.ndarray, gold: np.ndarray, like: Preparation | None, problems: Problems) -> ClassLabels:
+    texts = class_names.label_texts(y, "y")
+    if like:
+        like.require_kind(ClassLabels, "y")
+        encoded = class_names.encode_as(like.scheme["classes"], texts, _ROW, problems)
+    else:
+        encoded = class_names.encode(texts, gold, _ROW, problems)
+    classes, first_rows = np.unique(encoded.given, return_index=True)
+    values = y[first_rows[classes >= 0]]
+    return dataclasses.replace(encoded, values=values if len(values) == len(encoded.names) else _all_values(y, encoded))
+
+
+def _all_values(y: np.ndarray, labels: ClassLabels) -> np.ndarray | None:
+    """Each class as a row of `y` would show it, where `y` lacks some. None if its type cannot tell."""
+    if y.ndim == 2 and y.shape[1] > 1:
+        return np.eye(y.shape[1], dtype=y.dtype) if y.shape[1] == len(labels.names) else None
+    if y.dtype.kind == "U":
+        return np.array(labels.names).reshape(-1, *y.shape[1:])
+    if y.dtype.kind in "uif" and all(map(is_number, labels.names)):
+        numbers = np.array(labels.names).astype(float)
+        return numbers.astype(y.dtype).reshape(-1, *y.shape[1:]) if (numbers.astype(y.dtype) == numbers).all() else None
+    return None
 
 
 def mask_labels(y: Rows, x_shape: tuple[int, ...] | None, name: str, problems: Problems) -> MaskLabels:
@@ -74,7 +95,7 @@ def mask_labels(y: Rows, x_shape: tuple[int, ...] | None, name: str, problems: P
             f"{name} has shape {y.shape}; image-like labels must be (N, H, W[, C]), with the height and width of x"
         )
     finite_range(y, name, problems)
-    return MaskLabels(ScaledRows(y, (*shape, 1)[:3]), shape)
+    return MaskLabels(ScaledRows(y, Scaling((*shape, 1)[:3])), shape)
 
 
 def gold_mask(gold: Any, rows: int, name: str) -> np.ndarray:

@@ -6,9 +6,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from keras_selfish import console, limits
-from keras_selfish.data.dataset import ClassLabels, Dataset
+from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.problems import Problems, quoted, some
 from keras_selfish.errors import InputError
+from keras_selfish.labels.base import Labels
 
 MIN_GOLD_OBJECTS = 4  # two to train on and two to hold out
 SPREADSHEET_DIGITS = 15
@@ -58,32 +59,29 @@ def check_objects(objects: Sequence[str], gold: np.ndarray, where: Where, proble
             )
 
 
-def check_gold(dataset: Dataset) -> None:
+def check_gold(dataset: Dataset[Labels]) -> None:
     """Raise InputError unless there is enough gold to train on, and something to relabel."""
     problems = Problems()
-    labels = dataset.labels if isinstance(dataset.labels, ClassLabels) else None
-    note_gold_problems(dataset.gold, dataset.groups, labels, problems)
+    note_gold_problems(dataset.gold, dataset.groups, dataset.labels, problems)
     problems.raise_if_any()
 
 
-def note_gold_problems(gold: np.ndarray, groups: np.ndarray, labels: ClassLabels | None, problems: Problems) -> None:
-    remedy = (
+def note_gold_problems(gold: np.ndarray, groups: np.ndarray, labels: Labels | None, problems: Problems) -> None:
+    remedy = console.worded(
         "`keras-selfish suggest-gold --data ...` picks rows to check first; "
-        "correct its table, and pass it with --set data.gold_table=FILE."
+        "correct its table, and pass it with --set data.gold_table=FILE.",
+        "Check a random sample of the rows, and mark them in gold.",
     )
     objects = len(np.unique(groups[gold]))
     if not objects:
-        problems.add(f"There are no gold rows, which a person has checked and marked in a `gold` column. {remedy}")
+        marked = console.worded(" and marked in a `gold` column", "")
+        problems.add(f"There are no gold rows, which a person has checked{marked}. {remedy}")
     elif objects < MIN_GOLD_OBJECTS:
         problems.add(f"Too little gold: {objects} of the {MIN_GOLD_OBJECTS} separate objects that are needed. {remedy}")
     elif gold.all():
         problems.add("Every row is gold, so there is nothing to relabel. Mark only the checked rows as gold.")
-    if labels is None or not objects:
-        return
-    if len(labels.names) < 2:
-        problems.add(f"At least two classes are needed; the labels have {some(labels.names) or 'none'}")
-    elif objects >= MIN_GOLD_OBJECTS and len(np.unique(labels.given[gold])) < 2:
-        problems.add(f"Too little gold: all of it is of one class, and at least two are needed. {remedy}")
+    elif labels is not None and (problem := labels.gold_problem(gold)):
+        problems.add(f"{problem} {remedy}")
 
 
 def check_length(name: str, length: int, rows: int) -> None:

@@ -5,6 +5,7 @@ import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -15,36 +16,51 @@ from keras_selfish.readers import images, inventory, tfds
 from keras_selfish.settings import DataSettings
 
 
-def fingerprint(source: str, settings: DataSettings) -> str:
+@dataclass(frozen=True)
+class Fingerprint:
+    digest: str
+    hashes: dict[Path, bytes]  # of each file that was read
+
+    @property
+    def paths(self) -> list[Path]:
+        return list(self.hashes)
+
+
+def fingerprint(
+    source: str, settings: DataSettings, known: Fingerprint | None = None, need_labels: bool = True
+) -> Fingerprint:
     """A hash of the content of the source and of every file that it names. No image is decoded."""
-    digest = hashlib.sha256()
-    for part in _contents(str(source), settings):
-        digest.update(hashlib.sha256(part).digest())
-    return digest.hexdigest()
+    digest, hashes = hashlib.sha256(), dict(known.hashes if known else {})
+    for part in _contents(str(source), settings, need_labels):
+        if isinstance(part, Path):
+            hashes[part] = hashes.get(part) or _file_hash(part)
+        digest.update(hashlib.sha256(hashes[part] if isinstance(part, Path) else part).digest())
+    if not str(source).startswith(inventory.TFDS_PREFIX):
+        hashes.setdefault(inventory.existing(str(source)), b"")
+    return Fingerprint(digest.hexdigest(), hashes)
 
 
-def _contents(source: str, settings: DataSettings) -> Iterator[bytes]:
+def _contents(source: str, settings: DataSettings, need_labels: bool) -> Iterator[bytes | Path]:
     if settings.gold_table:
-        yield _file_hash(Path(settings.gold_table))
+        yield Path(settings.gold_table)
     if source.startswith(inventory.TFDS_PREFIX):
-        folder = Path(tfds.prepared(source.removeprefix(inventory.TFDS_PREFIX), settings).data_dir)
-        yield from map(_file_hash, sorted(folder.iterdir()))
+        yield from sorted(Path(tfds.prepared(source.removeprefix(inventory.TFDS_PREFIX), settings).data_dir).iterdir())
     elif idx := inventory.idx_files(path := inventory.existing(source)):
-        yield from map(_file_hash, idx)
+        yield from idx
     elif path.is_file() and inventory.is_npz(path):
         with reading(path, "an .npz file"), zipfile.ZipFile(path) as archive:  # it lists each array's checksum
             yield repr(sorted((entry.filename, entry.file_size, entry.CRC) for entry in archive.infolist())).encode()
     else:
         with _silenced():
-            table = inventory.list_source(source, settings, Problems()).table
+            table = inventory.list_source(source, settings, Problems(), need_labels).table
         table = table.take(np.flatnonzero(inventory.first_rows(table, settings.max_rows)).tolist())
-        yield os.fsencode("\0".join(table["id"])) if path.is_dir() else _file_hash(path)
+        yield os.fsencode("\0".join(table["id"])) if path.is_dir() else path
         if "science" in table:
             from keras_selfish.readers.transients.catalog import files_of
 
-            yield from map(_file_hash, files_of(table))
+            yield from files_of(table)
         else:
-            yield from (_file_hash(images.file_on_disk(table.file("file", row))) for row in range(len(table)))
+            yield from (images.file_on_disk(table.file("file", row)) for row in range(len(table)))
 
 
 def _file_hash(path: Path) -> bytes:

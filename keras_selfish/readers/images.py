@@ -50,11 +50,11 @@ def file_on_disk(path: Path) -> Path:
     return path.with_name(path.name.rpartition("[")[0]) if path.name[-1:] == "]" and _FITS.search(path.name) else path
 
 
-def store_images(table: Table, side: int, path: Path, problems: Problems) -> FileRows:
+def store_images(table: Table, side: int, path: Path, problems: Problems, layout: Layout | None = None) -> FileRows:
     """Decode the table's `file` column. An image that cannot be read is a problem, and its row stays black."""
     held: dict[int, Image.Image] = {}
-    found, readable = _survey(table, held, problems)
-    layout = choose_layout(found[readable], side)
+    found, readable = _read_headers(table, held, problems)
+    layout = layout or choose_layout(found[readable], side)
     shape = (len(table), *layout.shape)
     limits.check_disk(path, math.prod(shape) * layout.dtype.itemsize)
 
@@ -82,7 +82,14 @@ def choose_layout(found: np.ndarray, side: int) -> Layout:
     return Layout(height, width, bool(found[:, 2].any()), bool(found[:, 3].any()))
 
 
-def _survey(table: Table, held: dict[int, Image.Image], problems: Problems) -> tuple[np.ndarray, np.ndarray]:
+def layout_of(shape: tuple[int, ...], dtype: str, name: str) -> Layout:
+    """The layout of rows that were stored earlier, for further images to follow."""
+    if len(shape) < 2 or shape[2:] not in ((), (1,), (3,)) or dtype not in ("uint8", "uint16"):
+        raise InputError(f"{name} lists image files, but the run learnt from {dtype} arrays of shape {shape}")
+    return Layout(shape[0], shape[1], shape[2:] == (3,), dtype == "uint16")
+
+
+def _read_headers(table: Table, held: dict[int, Image.Image], problems: Problems) -> tuple[np.ndarray, np.ndarray]:
     """What the headers say, for `choose_layout`; and which rows have a readable one."""
     found, readable = np.zeros((len(table), 4), np.int32), np.zeros(len(table), bool)
     with console.progress("Opening images", len(table), "images") as bar:

@@ -37,7 +37,7 @@ class Inventory:
     maps: Stream | None = None  # image-like labels, in place of a `label` column
 
 
-def list_source(source: str, settings: DataSettings, problems: Problems) -> Inventory:
+def list_source(source: str, settings: DataSettings, problems: Problems, need_labels: bool = True) -> Inventory:
     """The rows of a source, with those of the gold table."""
     if source.startswith(TFDS_PREFIX):
         x, names = tfds.open_tfds(source.removeprefix(TFDS_PREFIX), settings)
@@ -45,9 +45,13 @@ def list_source(source: str, settings: DataSettings, problems: Problems) -> Inve
     elif idx := idx_files(path := existing(source)):
         contents = _list_idx(*idx, settings)
     elif path.is_dir():
-        contents = Inventory(_list_folders(path, settings))
+        contents = Inventory(_list_folders(path, settings, need_labels))
     else:
-        contents = _list_npz(path) if is_npz(path) else Inventory(_list_table(path, settings, problems))
+        contents = (
+            _list_npz(path, need_labels)
+            if is_npz(path)
+            else Inventory(_list_table(path, settings, problems, need_labels))
+        )
         if settings.gold_rows > 0:
             console.warn(f"data.gold_rows is not used: {path} marks its own gold rows.")
     if not len(contents.table):
@@ -114,18 +118,18 @@ def _read(path: Path, settings: DataSettings) -> Table:
     return table
 
 
-def _list_table(path: Path, settings: DataSettings, problems: Problems) -> Table:
+def _list_table(path: Path, settings: DataSettings, problems: Problems, need_labels: bool) -> Table:
     table = _read(path, settings)
     for ours, theirs in _mapping(settings).items():
         absent = column_name(table.headers.get(ours, "")) != column_name(theirs)
-        if absent and not (ours == "gold" and settings.gold_table):
+        if absent and need_labels and not (ours == "gold" and settings.gold_table):
             raise InputError(
                 f"data.columns.{ours} is {theirs!r}, but the header of {path} is {some(table.headers.values(), 12)}"
             )
     if "science" in table or "template" in table:
         table.require("science", "template")
     else:
-        table.require("file", "label")
+        table.require("file", *["label"] * need_labels)
     if "id" not in table:
         names = table["science" if "science" in table else "file"]
         table = table.with_columns(id=[name.replace("\\", "/") if "\\" in name else name for name in names])
@@ -139,18 +143,22 @@ def _made_table(path: Path, origin: Path | None = None, **columns: Sequence[str]
     return Table(path, cells, {name: name for name in cells}, {}, list(rows), [origin or path] * len(rows))
 
 
-def _list_npz(path: Path) -> Inventory:
+def _list_npz(path: Path, need_labels: bool) -> Inventory:
     names = streams.npz_names(path)
-    if "x" not in names or "y" not in names:
-        raise InputError(f"{path} must hold the arrays x, y and gold; it holds {some(names) or 'none'}")
-    x, y = streams.open_npz(path, "x"), streams.open_npz(path, "y")
+    if "x" not in names or (need_labels and "y" not in names):
+        wanted = "arrays x, y and gold" if need_labels else "array x"
+        raise InputError(f"{path} must hold the {wanted}; it holds {some(names) or 'none'}")
+    x = streams.open_npz(path, "x")
     check_numeric(x.name, x.shape, x.dtype)
     rows = x.shape[0]
-    checks.check_length(y.name, y.shape[0], rows)
     gold = streams.open_npz(path, "gold").whole() if "gold" in names else None
     columns = {"gold": np.where(arrays.gold_mask(gold, rows, f"gold in {path}"), "1", "0").tolist()}
     for name in {"id", "object"}.intersection(names):
         columns[name] = arrays.row_texts(streams.open_npz(path, name).whole(), rows, f"{name} in {path}")
+    if "y" not in names:
+        return Inventory(_made_table(path, None, **columns), x)
+    y = streams.open_npz(path, "y")
+    checks.check_length(y.name, y.shape[0], rows)
     if len(y.shape) > 2:
         return Inventory(_made_table(path, None, **columns), x, y)
     return Inventory(_made_table(path, None, label=class_names.label_texts(y.whole(), y.name), **columns), x)
@@ -165,7 +173,7 @@ def _list_idx(image_file: Path, label_file: Path, settings: DataSettings) -> Inv
     )
 
 
-def _list_folders(root: Path, settings: DataSettings) -> Table:
+def _list_folders(root: Path, settings: DataSettings, need_labels: bool) -> Table:
     found = []
     for folder in sorted(child for child in root.iterdir() if child.is_dir() and not _is_stray(child.name)):
         for parent, children, names in os.walk(folder):
@@ -175,9 +183,11 @@ def _list_folders(root: Path, settings: DataSettings) -> Table:
             prefix = Path(parent).relative_to(root).as_posix()
             found += [f"{prefix}/{name}" for name in names if is_image_name(name) and not _is_stray(name)]
             limits.check_count(root, len(found), limits.MAX_ROWS, "images or more")
+    if not need_labels:
+        found += [child.name for child in root.iterdir() if is_image_name(child.name) and not _is_stray(child.name)]
     found.sort()
-    classes = [name.partition("/")[0] for name in found]
-    if len(set(classes)) < 2:
+    classes = [name.partition("/")[0] if "/" in name else "" for name in found]
+    if len(set(classes)) < 1 + need_labels:
         tables = sorted(child.name for child in root.glob("*.[ct]sv"))
         hint = f" To use a table, pass the table itself: {some(tables)}." if tables else ""
         raise InputError(f"{root} holds neither IDX files nor a folder of images for each of several classes.{hint}")

@@ -5,30 +5,43 @@ from pathlib import Path
 import numpy as np
 
 from keras_selfish import console
-from keras_selfish.data.dataset import ClassLabels, Dataset, MaskLabels
+from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.problems import Problems, some
 from keras_selfish.data.scaling import model_input
 from keras_selfish.data.tables import Table
+from keras_selfish.errors import InputError
 from keras_selfish.labels import class_names
+from keras_selfish.labels.base import Labels
+from keras_selfish.labels.classes import UNLABELLED, ClassLabels
 from keras_selfish.readers import arrays, checks, images, inventory
 from keras_selfish.readers.checks import check_gold
-from keras_selfish.readers.fingerprint import fingerprint
+from keras_selfish.readers.preparation import Preparation
 from keras_selfish.settings import DataSettings
 
-__all__ = ["check_gold", "fingerprint", "load"]
 
-
-def load(source: str, settings: DataSettings, folder: Path, need_gold: bool = False, scale: bool = True) -> Dataset:
+def load(
+    source: str,
+    settings: DataSettings,
+    folder: Path,
+    need_gold: bool = False,
+    scale: bool = True,
+    like: Preparation | None = None,
+) -> Dataset[Labels]:
     """Raises one InputError that lists every problem; with `need_gold`, those of `check_gold` too.
 
-    `scale=False` keeps the values and shape of an .npz file's x, for a user's own model.
+    `scale=False` keeps the values and shape of an .npz file's x, for a user's own model. With `like`, these are new
+    rows for a fitted run, and need no labels.
     """
     problems, source = Problems(), str(source)
     with problems.catching():
-        contents = inventory.list_source(source, settings, problems)
-        dataset = decode(contents, settings, folder, problems, need_gold, scale or not inventory.is_npz(Path(source)))
+        contents = inventory.list_source(source, settings, problems, need_labels=like is None)
+        dataset = decode(
+            contents, settings, folder, problems, need_gold, scale or not inventory.is_npz(Path(source)), like
+        )
     problems.raise_if_any()
-    return dataset
+    if need_gold:
+        check_gold(dataset)
+    return like.labelled(dataset, source) if like else dataset
 
 
 def decode(
@@ -38,34 +51,37 @@ def decode(
     problems: Problems,
     need_gold: bool = False,
     scale: bool = True,
+    like: Preparation | None = None,
 ) -> Dataset:
     keep = inventory.first_rows(contents.table, settings.max_rows)
     table = contents.table if keep.all() else contents.table.take(np.flatnonzero(keep).tolist())
-    gold, groups, classes = check_rows(table, problems)
+    gold, groups, classes = check_rows(table, problems, like)
     if need_gold:
         checks.note_gold_problems(gold, groups, classes, problems)
     if "science" in table:
         from keras_selfish.readers.transients.catalog import load_catalog
 
-        return load_catalog(table, settings, folder, problems)
+        return load_catalog(table, settings, folder, problems, like)
+    name = contents.x.name if contents.x else str(table.path)
+    if like and like.channels:
+        raise InputError(f"{name} has no {' and '.join(like.channels)} images, which the run learnt from")
     if contents.x is None:
-        stored = images.store_images(table, settings.image_size, folder / "x.npy", problems)
+        layout = images.layout_of(like.raw_shape, like.raw_dtype, name) if like else None
+        stored = images.store_images(table, settings.image_size, folder / "x.npy", problems, layout)
     else:
         stored = contents.x.store(folder / "x.npy", keep)
-    x = model_input(stored, scale, contents.x.name if contents.x else str(table.path), problems)
-    given = classes or _store_maps(contents, keep, x.shape if scale else None, folder, problems)
+    x = like.scaled(stored, name, problems) if like else model_input(stored, scale, name, problems)
+    given: Labels | None = classes
+    if contents.maps:
+        maps = contents.maps.store(folder / "maps.npy", keep)
+        given = arrays.mask_labels(maps, x.shape if scale and not like else None, contents.maps.name, problems)
     problems.raise_if_any()
     return Dataset(np.array(table["id"]), x, given, gold, groups)
 
 
-def _store_maps(
-    contents: inventory.Inventory, keep: np.ndarray, x_shape: tuple[int, ...] | None, folder: Path, problems: Problems
-) -> MaskLabels:
-    assert contents.maps is not None
-    return arrays.mask_labels(contents.maps.store(folder / "maps.npy", keep), x_shape, contents.maps.name, problems)
-
-
-def check_rows(table: Table, problems: Problems) -> tuple[np.ndarray, np.ndarray, ClassLabels | None]:
+def check_rows(
+    table: Table, problems: Problems, like: Preparation | None = None
+) -> tuple[np.ndarray, np.ndarray, ClassLabels | None]:
     """Run the checks that need no image. Gives each row's gold flag, group, and class if the table has classes."""
     gold, objects, transients = np.array(table["gold"]) == "1", table.get("object"), "science" in table
     checks.check_ids(table["id"], table.where, problems, unique=not transients)
@@ -77,5 +93,11 @@ def check_rows(table: Table, problems: Problems) -> tuple[np.ndarray, np.ndarray
         gold_files = {table["file"][row] for row in np.flatnonzero(gold)} - {""}
         if both := gold_files.intersection(table["file"][row] for row in np.flatnonzero(~gold)):
             console.warn(f"These files are in both gold and other rows, which flatters estimates: {some(sorted(both))}")
-    classes = class_names.encode(table["label"], gold, table.where, problems) if "label" in table else None
+    classes = None
+    if "label" in table and like:
+        like.require_kind(ClassLabels, str(table.path))
+        classes = class_names.encode_as(like.scheme["classes"], table["label"], table.where, problems)
+        gold &= classes.given != UNLABELLED
+    elif "label" in table:
+        classes = class_names.encode(table["label"], gold, table.where, problems)
     return gold, checks.number_objects(objects), classes

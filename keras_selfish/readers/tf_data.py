@@ -19,6 +19,10 @@ def is_tf_dataset(value: Any) -> bool:
     return tensorflow is not None and isinstance(value, tensorflow.data.Dataset)
 
 
+def has_labels(dataset: Any) -> bool:
+    return _pair(dataset.element_spec)[1] is not None
+
+
 def drain(dataset: Any, rows: int | None, with_labels: bool) -> tuple[np.ndarray, np.ndarray | None]:
     """x, mapped from a temporary file, and y if it is wanted. `rows` is the number of samples, where known."""
     import tensorflow as tf

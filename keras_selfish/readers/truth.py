@@ -1,38 +1,34 @@
-"""Known truth, for scoring a run. Nothing that trains or relabels may import this."""
+"""Known truth, for scoring a run. Nothing that trains or relabels may call this.
 
+Rows are matched by id. Gold rows that a file leaves out keep their own labels, and ids that the data lacks are passed
+over.
+"""
+
+import dataclasses
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from keras_selfish import console
-from keras_selfish.data.dataset import ClassLabels, Dataset, MaskLabels, SourceLabels
+from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.problems import Problems, quoted, some
 from keras_selfish.data.scaling import check_numeric
 from keras_selfish.data.tables import read_table
 from keras_selfish.data.tables.cells import is_number
 from keras_selfish.errors import InputError
 from keras_selfish.labels import class_names
+from keras_selfish.labels.classes import ClassLabels
+from keras_selfish.labels.masks import MaskLabels
+from keras_selfish.labels.sources import SourceLabels
 from keras_selfish.readers import arrays, streams
 from keras_selfish.readers.inventory import is_npz
 from keras_selfish.sky.positions import read_positions
 
 
-def read_truth(path: Path, dataset: Dataset) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
-    """Class indices (N,); or the rows (S,) and 0-based positions (S, 2) of sources; or maps (N, H, W, C).
-
-    Rows are matched by id. Gold rows that the file leaves out keep their own labels, and ids that the data lacks are
-    passed over. A true class that the data lacks gets an index beyond its class names.
-    """
-    path = Path(path)
-    if isinstance(dataset.labels, ClassLabels):
-        return _true_classes(path, dataset, dataset.labels)
-    if isinstance(dataset.labels, SourceLabels):
-        return _true_sources(path, dataset, dataset.labels)
-    return _true_maps(path, dataset, dataset.labels)
-
-
-def _true_classes(path: Path, dataset: Dataset, given: ClassLabels) -> np.ndarray:
+def read_true_classes(path: Path, dataset: Dataset[ClassLabels]) -> np.ndarray:
+    """(N,) class indices. A true class that the data lacks gets an index beyond its class names."""
+    given = dataset.labels
     if is_npz(path):
         y = streams.open_npz(path, "y")
         ids, texts = _npz_ids(path, y), class_names.label_texts(y.whole(), y.name)
@@ -58,8 +54,8 @@ def _true_classes(path: Path, dataset: Dataset, given: ClassLabels) -> np.ndarra
     return true
 
 
-def _true_sources(path: Path, dataset: Dataset, given: SourceLabels) -> tuple[np.ndarray, np.ndarray]:
-    table, problems = read_table(path), Problems()
+def read_true_sources(path: Path, dataset: Dataset[SourceLabels]) -> SourceLabels:
+    table, problems, given = read_table(path), Problems(), dataset.labels
     if "x_image" not in table:
         table.require("id", "x", "y")
     pixels, _ = read_positions(table, 0, problems)
@@ -74,11 +70,13 @@ def _true_sources(path: Path, dataset: Dataset, given: SourceLabels) -> tuple[np
     found, from_gold = (rows >= 0) & ~np.isnan(pixels[:, 0]), (dataset.gold & ~listed)[given.rows]
     rows = np.concatenate([rows[found], given.rows[from_gold]])
     order = np.argsort(rows, kind="stable")
-    return rows[order], np.concatenate([pixels[found], given.positions[from_gold]])[order]
+    positions = np.concatenate([pixels[found], given.positions[from_gold]])
+    return dataclasses.replace(given, rows=rows[order], positions=positions[order])
 
 
-def _true_maps(path: Path, dataset: Dataset, given: MaskLabels) -> np.ndarray:
-    y = streams.open_npz(path, "y")
+def read_true_masks(path: Path, dataset: Dataset[MaskLabels]) -> np.ndarray:
+    """(N, H, W, C) in the units of the labels."""
+    y, given = streams.open_npz(path, "y"), dataset.labels
     check_numeric(y.name, y.shape, y.dtype)
     if (*y.shape[1:], 1)[:3] != given.maps.shape[1:] or len(y.shape) > 4:
         raise InputError(f"{y.name} has labels of shape {y.shape[1:]}, but the data has {given.shape}")

@@ -68,6 +68,8 @@ class ClassEntry:
     history: np.ndarray  # (frames, classes) probabilities
     accepted: bool = True  # false where the run kept the given label, as under a threshold
 
+    page = "classes"  # which controls the gallery gets
+
 
 @dataclass(frozen=True)
 class MapEntry:
@@ -82,6 +84,11 @@ class MapEntry:
     cube: np.ndarray  # (frames, H, W), in any units
     accepted: bool = True
     doubtful: bool = False  # a catalogued source that the run does not believe
+    verdict: str = ""  # how a person has accepted it
+
+    @property
+    def page(self) -> str:
+        return "masks" if self.position is None else "sources"
 
 
 @dataclass(frozen=True)

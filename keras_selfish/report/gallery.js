@@ -54,7 +54,7 @@ function tile(entry) {
   const views = { classes: entry.views, sources: entry.views.slice(0, 2), masks: [entry.views[0], entry.views[2]] };
   const pictures = views[data.kind].map(({ src }) => picture(entry, src, { marks: marksOf(entry) }));
   const title = data.kind === "classes" ? `${className(entry.given)} → ${className(entry.proposed)}` : entry.id.text;
-  const flag = { accepted: "", under: data.kind === "sources" ? "low · " : "kept · ", doubtful: "doubtful · " }[entry.group];
+  const flag = { accepted: entry.judged ? "reviewed · " : "", under: data.kind === "sources" ? "low · " : "kept · ", doubtful: "doubtful · " }[entry.group];
   const button = html(
     "button",
     { "aria-current": entry === current, tabindex: entry === current ? 0 : -1, title },
@@ -79,7 +79,7 @@ function facts(entry) {
   if (entry.position) parts.push("Given: ", strong(entry.group === "doubtful" ? "a source" : "no source"), " at ");
   if (entry.position) parts.push(`${place(entry.position)}. `);
   parts.push(data.kind === "classes" ? "Confidence " : "Score ", strong(scoreText(entry)));
-  parts.push(`. The run ${GROUPS[entry.group]}.`);
+  parts.push(entry.judged ? ". A person accepted it in an earlier review." : `. The run ${GROUPS[entry.group]}.`);
   const sharing = sharingId.get(entry.id.text);
   if (sharing > 1) parts.push(` This cutout has ${sharing} entries: judge them all.`);
   return parts;

@@ -1,5 +1,6 @@
 """The data behind the page's gallery, cut to a budget of bytes."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from keras_selfish.report.content import MAX_CLASS_ENTRIES, ClassEntry, MapEntry
 HISTORY_FRAMES = 32
 HISTORY_CLASSES = 6
 CUBE_FRAMES = 16
+_REDUCED = "Pictures are reduced in size."
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Gallery:
 
 def build_gallery(report: Report, room: int) -> Gallery:
     """The first entries that fit in `room` bytes."""
-    kind = _kind(report)
+    kind = report.entries[0].page if report.entries else "classes"
     data: dict[str, Any] = {
         "key": report.key,
         "kind": kind,
@@ -35,7 +37,7 @@ def build_gallery(report: Report, room: int) -> Gallery:
     }
     room -= len(_json(data))
     for entry in report.entries[:MAX_CLASS_ENTRIES]:
-        fields = _class_fields(entry) if isinstance(entry, ClassEntry) else _map_fields(entry)
+        fields = _FIELDS[type(entry)](entry)
         room -= len(_json(fields)) + 1
         if room < 0:
             break
@@ -49,13 +51,6 @@ def leading_classes(entry: ClassEntry) -> list[int]:
     highest = np.argsort(-pictures.finite(entry.history).max(0), kind="stable")[:HISTORY_CLASSES]
     leading = dict.fromkeys(int(index) for index in (entry.proposed, entry.given, *highest) if index is not None)
     return list(leading)[:HISTORY_CLASSES]
-
-
-def _kind(report: Report) -> str:
-    first = report.entries[0] if report.entries else None
-    if not isinstance(first, MapEntry):
-        return "classes"
-    return "masks" if first.position is None else "sources"
 
 
 def _json(value: Any) -> str:
@@ -94,6 +89,7 @@ def _map_fields(entry: MapEntry) -> dict[str, Any]:
         ],
         "position": None if entry.position is None else [round(float(value), 2) for value in entry.position],
         "window": drawn.window,
+        "judged": bool(entry.verdict),
         "steps": drawn.steps.tolist(),
         "cube": pictures.data_uri(np.concatenate(list(drawn.frames)), as_heat=True),
         "limits": [f"{limit:.3g}" for limit in drawn.limits],
@@ -110,19 +106,31 @@ def _left_out(report: Report, count: int) -> list[str]:
     if count < total:
         notes.append(f"This page holds {count:,} of {total:,} candidates; the run's files hold them all.")
     for entry in report.entries[:count]:
-        frames, most = (
-            (len(entry.history), HISTORY_FRAMES) if isinstance(entry, ClassEntry) else (len(entry.cube), CUBE_FRAMES)
-        )
-        side = max(entry.x.shape[:2], default=1)
-        if frames > most:
-            notes.append(f"Each evolution shows {most} of its {frames} frames.")
-        if isinstance(entry, ClassEntry) and entry.history.shape[1] > HISTORY_CLASSES:
-            notes.append(f"Each evolution shows its {HISTORY_CLASSES} leading classes.")
-        if not pictures.is_image(entry.x):
-            notes.append(f"A feature vector is drawn as a square, up to {pictures.THUMBNAIL_SIDE**2:,} values.")
-        elif isinstance(entry, MapEntry) and entry.position is not None:
-            if side > pictures.WINDOW_SIDE:
-                notes.append(f"Cutouts are cropped to {pictures.WINDOW_SIDE} px around the position.")
-        elif side > (pictures.THUMBNAIL_SIDE if isinstance(entry, ClassEntry) else pictures.WINDOW_SIDE):
-            notes.append("Pictures are reduced in size.")
+        notes += _NOTES[type(entry)](entry)
     return list(dict.fromkeys(notes))
+
+
+def _class_notes(entry: ClassEntry) -> Iterator[str]:
+    if len(entry.history) > HISTORY_FRAMES:
+        yield f"Each evolution shows {HISTORY_FRAMES} of its {len(entry.history)} frames."
+    if entry.history.shape[1] > HISTORY_CLASSES:
+        yield f"Each evolution shows its {HISTORY_CLASSES} leading classes."
+    yield from _picture_notes(entry.x, pictures.THUMBNAIL_SIDE, _REDUCED)
+
+
+def _map_notes(entry: MapEntry) -> Iterator[str]:
+    if len(entry.cube) > CUBE_FRAMES:
+        yield f"Each evolution shows {CUBE_FRAMES} of its {len(entry.cube)} frames."
+    cropped = f"Cutouts are cropped to {pictures.WINDOW_SIDE} px around the position."
+    yield from _picture_notes(entry.x, pictures.WINDOW_SIDE, _REDUCED if entry.position is None else cropped)
+
+
+def _picture_notes(x: np.ndarray, side: int, if_larger: str) -> Iterator[str]:
+    if not pictures.is_image(x):
+        yield f"A feature vector is drawn as a square, up to {pictures.THUMBNAIL_SIDE**2:,} values."
+    elif max(x.shape[:2]) > side:
+        yield if_larger
+
+
+_FIELDS: dict[type, Callable[[Any], dict[str, Any]]] = {ClassEntry: _class_fields, MapEntry: _map_fields}
+_NOTES: dict[type, Callable[[Any], Iterator[str]]] = {ClassEntry: _class_notes, MapEntry: _map_notes}

@@ -1,8 +1,9 @@
 """Figures like the paper's, for the first entries of a report."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import matplotlib.style
 import numpy as np
@@ -20,24 +21,22 @@ _FRAMES_PER_ROW = 8
 _MOST_HEAT_ROWS = 12
 _MARKER = "#3ddc97"
 _STYLE = {"text.parse_math": False, "font.size": 9, "axes.titlesize": 9, "image.interpolation": "nearest"}
+_FIGURES: dict[type, Callable[[Any, Report], dict[str, Figure]]] = {
+    ClassEntry: lambda rows, report: {"histories.png": histories_figure(rows, report.classes, report.support_steps)},
+    MapEntry: lambda maps, report: {
+        "labels.png": labels_figure(maps),
+        "cube.png": cube_figure(maps[0], report.support_steps),
+    },
+}
 
 
 def write_plots(report: Report, folder: Path) -> list[Path]:
-    rows = [entry for entry in report.entries[:_EXAMPLES] if isinstance(entry, ClassEntry)]
-    maps = [entry for entry in report.entries[:_EXAMPLES] if isinstance(entry, MapEntry)]
+    entries = report.entries[:_EXAMPLES]
     written = []
     # The user's own style is set aside: it may ask for TeX, which would read ids as formulas.
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
-        figures = {
-            "histories.png": histories_figure(rows, report.classes, report.support_steps) if rows else None,
-            "labels.png": labels_figure(maps) if maps else None,
-            "cube.png": cube_figure(maps[0], report.support_steps) if maps else None,
-        }
-        for name, figure in figures.items():
-            if figure is None:
-                (folder / name).unlink(missing_ok=True)  # it would show an earlier result
-                continue
+        for name, figure in _FIGURES[type(entries[0])](entries, report).items() if entries else ():
             with files.atomic(folder / name) as scratch:
                 figure.savefig(scratch, dpi=120)
             written.append(folder / name)

@@ -16,6 +16,7 @@ import tomli_w
 
 from keras_selfish.data.tables.text import read_text
 from keras_selfish.errors import InputError
+from keras_selfish.labels.kinds import KINDS
 from keras_selfish.limits import MAX_CONFIG_BYTES
 from keras_selfish.settings import Config, DataSettings
 
@@ -43,12 +44,13 @@ def _list_fields() -> dict[str, tuple[Any, Mapping[str, Any]]]:
 _FIELDS = _list_fields()
 
 
-def resolve(recipe: str | Path | None, overrides: Mapping[str, Any], kind: str) -> Config:
-    """The config that a recipe name or file gives for this kind of label, with `overrides` on top."""
+def resolve(recipe: str | Path | None, overrides: Mapping[str, Any], task: str) -> Config:
+    """The config that a recipe name or file gives for this task, with `overrides` on top."""
     base, values = _split_recipe(recipe)
-    shipped = _RECIPES / f"{base}-{kind}.toml"
+    shipped = _RECIPES / f"{base}-{task}.toml"
     if not shipped.is_file():
-        raise InputError(f"The recipe '{base}' is not for {'class' if kind == 'classes' else 'image-like'} labels.")
+        described = " or ".join(labels.description for labels in KINDS.values() if labels.task == task)
+        raise InputError(f"The recipe '{base}' is not for {described}.")
     return update(Config(), {**_parse(shipped.read_text("utf-8"), f"recipe {base}"), **values, **overrides})
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from keras_selfish.data.rows import FileRows, write_rows
+from keras_selfish.data.rows import ComputedRows, FileRows, Rows, write_rows
 
 
 class ShardStore:
@@ -44,3 +44,7 @@ class ShardStore:
         if index not in self._opened:
             self._opened[index] = FileRows(self._paths[index])
         return self._opened[index]
+
+
+def mean_of(stores: list[ShardStore]) -> Rows:
+    return ComputedRows(stores[0].shape, lambda positions: np.mean([store[positions] for store in stores], axis=0))

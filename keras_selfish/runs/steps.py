@@ -1,13 +1,23 @@
 """The folder of one step, tied to the results that it was made from."""
 
 import hashlib
+import re
 import shutil
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from keras_selfish import console, files
+from keras_selfish.errors import InputError
 
 _STAMP = "step.json"
+# All that a step writes. Any other file in its folder is the user's.
+_RESULT = re.compile(
+    r"(primary|e2l)\.(keras|weights\.h5|npz)|(notes|slots|support)\.npz|(cubes|outputs|baseline|held-out)(-\d+)+\.npy"
+)
+_SCRATCH = re.compile(rf"scratch|checkpoint-[0-9a-f]{{8}}\.npz|{re.escape(files.PARTIAL_PREFIX)}.*")
+_RECORDS = (_STAMP, "assessment.json")
 
 
 class Step:
@@ -16,11 +26,11 @@ class Step:
     def __init__(self, folder: Path, upstream: Iterable["Step"] = ()) -> None:
         self.folder = folder
         self._upstream = [step.token for step in upstream]
-        stamp = files.read_json(folder / _STAMP) if (folder / _STAMP).exists() else {}
+        stamp = _read_stamp(folder)
         if stamp.get("upstream") != self._upstream:
             if stamp:
                 console.warn(f"{folder} was made from a step that has changed since. It is computed again.")
-            discard(folder)
+            _clear(folder)
             stamp = {"upstream": self._upstream}
             files.write_json(folder / _STAMP, stamp)
         self.done = "files" in stamp and all((folder / name).exists() for name in stamp["files"])
@@ -29,34 +39,65 @@ class Step:
 
     @staticmethod
     def was_finished(folder: Path) -> bool:
-        return (folder / _STAMP).exists() and "files" in files.read_json(folder / _STAMP)
+        return "files" in _read_stamp(folder)
 
     @property
     def token(self) -> str:
         """Changes with the step's results. Shards count by name alone, since the upstream fixes their content."""
         if not self._token:
-            parts = [name if name.endswith(".npy") else digest_file(self.folder / name) for name in self._files]
+            parts = [name if name.endswith(".npy") else files.digest(self.folder / name) for name in self._files]
             self._token = hashlib.sha256(" ".join([*self._upstream, *parts]).encode()).hexdigest()
         return self._token
 
+    def results(self, ending: str) -> list[Path]:
+        return [self.folder / name for name in self._files if name.endswith(ending)]
+
+    def scratch(self, name: str) -> Path:
+        """A folder that outlives an interruption, but not the step."""
+        return self.folder / "scratch" / name
+
     def finish(self) -> None:
-        scratch = [*self.folder.glob("checkpoint-*"), *self.folder.glob(files.PARTIAL_PREFIX + "*")]
-        results = (path for path in self.folder.iterdir() if path not in scratch)
-        self._files = sorted(path.name for path in results if path.suffix in {".npy", ".npz", ".keras", ".h5"})
+        self._files = sorted(path.name for path in self.folder.iterdir() if _RESULT.fullmatch(path.name))
         files.write_json(self.folder / _STAMP, {"upstream": self._upstream, "files": self._files})
         self.done = True
-        for path in scratch:
-            path.unlink(missing_ok=True)
+        for path in list(self.folder.iterdir()):
+            if _SCRATCH.fullmatch(path.name):
+                _remove(path)
 
 
-def digest_file(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+def has_results(round_folder: Path) -> bool:
+    found = round_folder.glob("super-epoch-*/*/*")
+    return any(_RESULT.fullmatch(path.name) or path.name.startswith("checkpoint-") for path in found)
 
 
-def discard(folder: Path) -> None:
-    """Remove a folder. It is renamed first, so that a kill midway leaves nothing that looks usable."""
-    doomed = folder.with_name(files.PARTIAL_PREFIX + folder.name)
-    shutil.rmtree(doomed, ignore_errors=True)
-    if folder.exists():
-        shutil.rmtree(folder.rename(doomed))
+def discard_steps(round_folder: Path, inputs: Collection[Path]) -> None:
+    """Remove what a round's steps wrote, but for the resolved paths in `inputs`."""
+    steps = [path for path in round_folder.glob("super-epoch-*/*") if path.is_dir()]
+    for folder in steps:
+        _clear(folder, inputs)
+    for folder in [*steps, *round_folder.glob("super-epoch-*"), round_folder]:
+        with suppress(OSError):  # it holds other files
+            folder.rmdir()
+
+
+def _clear(folder: Path, inputs: Collection[Path] = ()) -> None:
+    """The stamp goes first, so that a kill midway leaves nothing that looks usable."""
+    found = list(folder.iterdir()) if folder.is_dir() else []
+    for path in sorted(found, key=lambda path: path.name != _STAMP):
+        is_ours = path.name in _RECORDS or _RESULT.fullmatch(path.name) or _SCRATCH.fullmatch(path.name)
+        if is_ours and path.resolve() not in inputs:
+            _remove(path)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def _read_stamp(folder: Path) -> dict[str, Any]:
+    try:
+        return dict(files.read_json(folder / _STAMP))
+    except (FileNotFoundError, InputError):
+        return {}

@@ -22,19 +22,30 @@ def flux_ratio(pixels: np.ndarray) -> float:
     return float(fluxes[0] / fluxes[1]) if min(fluxes) > _LEAST_SNR * np.sqrt(around.sum()) else np.nan
 
 
-def template_factors(flux_ratios: np.ndarray, noises: np.ndarray) -> np.ndarray:
-    """What to multiply each normalised template by, given the noise (N, 2) of each image in its file's unit.
+def common_depth(flux_ratios: np.ndarray, noises: np.ndarray) -> float | None:
+    """The usual log ratio of template to science noise, given the noise (N, 2) of each image in its file's unit.
 
-    The factors have a median of 1, so the unit of the science images and that of the templates still do not matter.
-    They are all 1 unless the pairs themselves show a shared calibration.
+    None unless the pairs themselves show a shared calibration.
     """
     with np.errstate(all="ignore"):
-        depths, ratios = np.log(noises[:, 1]) - np.log(noises[:, 0]), np.log(flux_ratios)
+        depths, ratios = _depths(noises), np.log(flux_ratios)
     known = np.isfinite(depths) & np.isfinite(ratios)
     if known.sum() < _FEWEST_PAIRS or _scatter(ratios[known] - depths[known]) >= _STEADIER * _scatter(ratios[known]):
+        return None
+    return float(np.median(depths[known]))
+
+
+def template_factors(noises: np.ndarray, depth: float | None) -> np.ndarray:
+    """What to multiply each normalised template by: 1 at the common `depth`, so that the files' units do not matter."""
+    if depth is None:
         return np.ones(len(noises))
-    reach = np.log(_LARGEST_FACTOR)
-    return np.exp(np.where(np.isfinite(depths), depths - np.median(depths[known]), 0).clip(-reach, reach))
+    depths, reach = _depths(noises), np.log(_LARGEST_FACTOR)
+    return np.exp(np.where(np.isfinite(depths), depths - depth, 0).clip(-reach, reach))
+
+
+def _depths(noises: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.log(noises[:, 1]) - np.log(noises[:, 0])
 
 
 def _scatter(values: np.ndarray) -> float:

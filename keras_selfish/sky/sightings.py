@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from keras_selfish.data.dataset import SourceLabels
+from keras_selfish.labels.sources import SourceLabels
 from keras_selfish.sky import world
 
 MATCH_PIXELS = 3.0  # two sightings of a faint source can each be off by more than a pixel

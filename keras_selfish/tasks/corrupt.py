@@ -12,13 +12,15 @@ import numpy as np
 from scipy import ndimage
 
 from keras_selfish import console, limits
-from keras_selfish.data.dataset import UNLABELLED, ClassLabels, Dataset, SourceLabels
+from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.problems import Problems
 from keras_selfish.data.rows import FileRows
 from keras_selfish.data.scaling import blocks_of
 from keras_selfish.data.tables import Table, write_table
 from keras_selfish.errors import InputError
 from keras_selfish.labels import noise
+from keras_selfish.labels.classes import UNLABELLED, ClassLabels
+from keras_selfish.labels.sources import SourceLabels
 from keras_selfish.readers import inventory, load
 from keras_selfish.readers.gold import draw_gold
 from keras_selfish.readers.streams import Stream, write_npz
@@ -130,9 +132,8 @@ def _flip_classes(
     return job.done((noisy != classes.given)[~gold & (noisy != UNLABELLED)], gold)
 
 
-def _miss_sources(job: _Job, table: Table, dataset: Dataset) -> Corruption:
+def _miss_sources(job: _Job, table: Table, dataset: Dataset[SourceLabels]) -> Corruption:
     given = dataset.labels
-    assert isinstance(given, SourceLabels)
     gold = job.gold(dataset.gold, dataset.groups, np.isin(np.arange(len(dataset)), given.rows))
     # A source without a named object is an object of its own.
     objects = np.where(given.objects[given.rows] != "", dataset.groups[given.rows], -1 - np.arange(len(given.rows)))

@@ -3,8 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from keras_selfish.data.dataset import ClassLabels, Dataset
+from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.splits import assign_folds, split_gold
+from keras_selfish.labels.classes import ClassLabels
 from keras_selfish.settings import GoldSettings
 
 
@@ -22,11 +23,11 @@ def test_held_out_gold_shares_no_object_with_what_the_primary_sees(seed, folds, 
     splits = split_gold(data, data.labels.given, GoldSettings(folds=folds, held_share=share), rng)
     assert len(splits) == folds
     for split in splits:
-        assert sorted([*split.train, *split.fit, *split.held]) == list(range(200))
-        assert not set(data.groups[split.held]) & set(data.groups[[*split.fit, *split.train]])
-        assert data.gold[split.held].all()
-        assert set(data.reviewed) <= set(split.fit)
-    held = np.concatenate([split.held for split in splits])
+        assert sorted([*split.doubted, *split.trusted, *split.held_out]) == list(range(200))
+        assert not set(data.groups[split.held_out]) & set(data.groups[[*split.trusted, *split.doubted]])
+        assert data.gold[split.held_out].all()
+        assert set(data.reviewed) <= set(split.trusted)
+    held = np.concatenate([split.held_out for split in splits])
     assert len(set(held)) == len(held)
     assert folds == 1 or len(held) == data.gold.sum()
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from report.samples import class_data, mask_data, source_data, sources_in
 
 from keras_selfish import console
-from keras_selfish.data.splits import train_rows
+from keras_selfish.data.splits import doubted_rows
 from keras_selfish.errors import InputError
 from keras_selfish.labels.review import Verdict, apply_verdicts, merge, read_verdicts, write_verdicts
 
@@ -26,7 +26,7 @@ def test_class_verdicts_set_labels_and_are_trusted_but_never_gold(read):
     assert after.labels.given.tolist() == [1, 0, 2, 0, 0]
     assert after.reviewed.tolist() == [0, 1, 2]
     assert after.gold.tolist() == [False, False, False, False, True]
-    assert train_rows(after).tolist() == [3]
+    assert doubted_rows(after).tolist() == [3]
     assert data.labels.given.tolist() == [0] * 5
 
 
@@ -112,7 +112,7 @@ r5,correct,12,7,7,7
 """
     after = apply_verdicts(data, read(text, data))
     assert sources_in(after) == [(0, 1, 1), (0, 30, 5), (2, 9, 8), (3, 7, 7), (4, 20, 20), (5, 12, 7), (7, 2, 2)]
-    assert after.reviewed.tolist() == [0, 1, 2, 3, 4, 5]
+    assert after.reviewed.tolist() == [1]  # the other cutouts may hold more than was judged
 
 
 def test_only_remove_erases_a_catalogued_source(read):

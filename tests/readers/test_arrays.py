@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from keras_selfish.console import collect_warnings
 from keras_selfish.errors import InputError
-from keras_selfish.readers.arrays import from_arrays, in_given_form
+from keras_selfish.readers.arrays import from_arrays
 from keras_selfish.readers.load import check_gold
 
 X = np.arange(6 * 5 * 5, dtype=np.uint8).reshape(6, 5, 5)
@@ -48,8 +48,8 @@ def test_forms_of_labels(y, names, indices):
 )
 def test_labels_go_back_in_the_callers_form(y):
     dataset = from_arrays(X, y, GOLD)
-    own = dataset.labels.given if dataset.kind == "classes" else dataset.labels.maps[ALL] + 0.2
-    back = in_given_form(dataset, own[::-1])
+    own = dataset.labels.given if dataset.labels.kind == "classes" else dataset.labels.maps[ALL] + 0.2
+    back = dataset.labels.in_given_form(own[::-1])
     np.testing.assert_array_equal(back, y[::-1], strict=True)
 
 
@@ -139,7 +139,7 @@ def test_gold_is_checked_apart(y, gold, message):
 def test_any_whole_numbers_are_classes_in_numeric_order(y):
     dataset = from_arrays(X, y, GOLD)
     assert dataset.labels.given.tolist() == np.unique(y, return_inverse=True)[1].tolist()
-    assert in_given_form(dataset, dataset.labels.given).tolist() == y
+    assert dataset.labels.in_given_form(dataset.labels.given).tolist() == y
 
 
 @pytest.fixture(scope="module")
@@ -158,8 +158,8 @@ def test_tf_datasets(slices, y, batch, gold):
     for rows, own_y in ((slices((X, y)), None), (slices(X), y)):
         dataset = from_arrays(rows.batch(*batch) if batch else rows, own_y, gold, scale=False)
         np.testing.assert_array_equal(dataset.x[ALL], X)
-        labels = dataset.labels.given if dataset.kind == "classes" else dataset.labels.maps[ALL]
-        np.testing.assert_array_equal(in_given_form(dataset, labels), y)
+        labels = dataset.labels.given if dataset.labels.kind == "classes" else dataset.labels.maps[ALL]
+        np.testing.assert_array_equal(dataset.labels.in_given_form(labels), y)
 
 
 def test_tf_datasets_whose_rows_cannot_be_matched_are_refused(slices):

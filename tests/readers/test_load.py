@@ -16,9 +16,10 @@ from PIL import Image
 from keras_selfish.cli.check import check
 from keras_selfish.console import collect_warnings
 from keras_selfish.errors import InputError
+from keras_selfish.readers import fingerprint as fingerprints
 from keras_selfish.readers import images
 from keras_selfish.readers.arrays import from_arrays
-from keras_selfish.readers.load import fingerprint, load
+from keras_selfish.readers.load import load
 from keras_selfish.runs import decoded
 from keras_selfish.settings import DataSettings
 
@@ -94,7 +95,6 @@ def sky_table():
 @pytest.mark.parametrize("kind", ["npz", "idx", "table"])
 def test_sources_give_the_same_data_and_the_cache_stands_alone(read, tmp_path, kind):
     dataset = read(make(kind), gold_rows=4)
-    assert decoded.open_dataset(tmp_path / "decoded") is None
     decoded.save(dataset, tmp_path / "decoded")
     shutil.rmtree("in")
     moved = decoded.open_dataset((tmp_path / "decoded").rename(tmp_path / "moved"))
@@ -282,6 +282,10 @@ def test_memory_does_not_follow_the_size_of_an_npz(read):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 400**3 / 8
+
+
+def fingerprint(source, settings):
+    return fingerprints.fingerprint(source, settings).digest
 
 
 def test_images_are_decoded_once_and_not_for_the_fingerprint(read, monkeypatch):

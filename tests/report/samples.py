@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from keras_selfish.data.dataset import ClassLabels, Dataset, MaskLabels, SourceLabels
+from keras_selfish.data.dataset import Dataset
+from keras_selfish.labels.classes import ClassLabels
+from keras_selfish.labels.masks import MaskLabels
+from keras_selfish.labels.sources import SourceLabels
 from keras_selfish.report.content import ClassEntry, MapEntry
 
 HEIGHT, WIDTH = 24, 32

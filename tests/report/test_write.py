@@ -20,7 +20,7 @@ def entries_of(page):
     return json.loads(re.search(r'id="data">(.*?)</script>', page)[1])["entries"]
 
 
-def test_each_kind_gets_its_plots_and_loses_those_of_an_earlier_result(tmp_path):
+def test_each_kind_gets_its_plots(tmp_path):
     for entries, names in [
         ([class_entry("a", 0, 1), class_entry("b", None, 1, shape=(7,))], ["histories.png"]),
         ([source_entry("a", (3, 4))], ["labels.png", "cube.png"]),
@@ -30,7 +30,6 @@ def test_each_kind_gets_its_plots_and_loses_those_of_an_earlier_result(tmp_path)
         page, *figures = write_report(Report("key", ["Done."], classes=CLASSES, entries=entries), tmp_path)
         assert page == tmp_path / "report.html"
         assert figures == [tmp_path / "plots" / name for name in names]
-        assert set((tmp_path / "plots").iterdir()) == set(figures)
         assert all(np.asarray(Image.open(path).convert("L")).std() > 10 for path in figures)
     assert "nothing to review" in page.read_text(encoding="utf-8")
 

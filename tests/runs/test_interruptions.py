@@ -14,7 +14,7 @@ pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs POSIX sig
 # is struck when it is about to publish its n-th file, which is then whole but not yet in place.
 DRIVER = """
 import os, resource, signal, sys
-import keras, keras_selfish.publish
+import keras, keras_selfish.loop.publish
 from keras_selfish.cli.main import main
 
 def attempt(blow, count):

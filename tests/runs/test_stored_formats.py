@@ -9,7 +9,7 @@ import pytest
 from commands import read_rows, run
 
 from keras_selfish import files, load_model
-from keras_selfish.runs.folder import FORMAT
+from keras_selfish.runs.manifest import FORMAT
 
 ARCHIVES = sorted(Path(__file__).parent.glob("format-*.tar.gz"))
 

@@ -11,7 +11,7 @@ from keras_selfish.errors import InputError
 from keras_selfish.labels import noise
 from keras_selfish.readers.arrays import from_arrays
 from keras_selfish.readers.load import load
-from keras_selfish.readers.truth import read_truth
+from keras_selfish.readers.truth import read_true_classes, read_true_masks, read_true_sources
 from keras_selfish.settings import DataSettings
 from keras_selfish.tasks.corrupt import corrupt
 
@@ -23,7 +23,8 @@ DEFAULTS = DataSettings()
 
 def reopen(made):
     dataset = load(str(made.data), DEFAULTS, made.data.parent / "decoded", need_gold=True)
-    return dataset, read_truth(made.truth, dataset)
+    read = {"classes": read_true_classes, "masks": read_true_masks, "sources": read_true_sources}[dataset.labels.kind]
+    return dataset, read(made.truth, dataset)
 
 
 @given(st.integers(2, 200), st.floats(0, 1), st.integers(0, 99))
@@ -76,8 +77,8 @@ def test_missed_sources_take_all_sightings_of_an_object(tmp_path):
     lines += [f"c{row},s.fits,t.fits,{row + 1.5},3,{int(row < 8)},sn{row // 2}" for row in range(16)]
     (tmp_path / "a.csv").write_text("\n".join([*lines, "blank,s.fits,t.fits,,,0,"]))
     made = corrupt(tmp_path / "a.csv", DataSettings(pixel_origin=1), "missed", 0.5, tmp_path / "out")
-    dataset, (rows, positions) = reopen(made)
-    assert (rows.tolist(), positions.tolist()) == (list(range(16)), [[row + 0.5, 2] for row in range(16)])
+    dataset, truth = reopen(made)
+    assert (truth.rows.tolist(), truth.positions.tolist()) == (list(range(16)), [[row + 0.5, 2] for row in range(16)])
     sightings = np.bincount(dataset.labels.rows // 2, minlength=8).tolist()
     assert (sightings[:4], sorted(sightings[4:]), made.spoiled, len(dataset)) == ([2] * 4, [0, 0, 2, 2], 2, 17)
 
@@ -112,7 +113,7 @@ def test_the_command_is_seeded_and_leaves_its_input_alone(tmp_path):
 def test_truth_is_matched_by_id(tmp_path):
     dataset, path = from_arrays(X[:4], [1, 2, 1, 2], [0], ids=list("abcd")), tmp_path / "truth.csv"
     path.write_text("id,label\nd,1.0\nc,7\nb,2\nz,1\n")
-    assert read_truth(path, dataset).tolist() == [0, 1, 2, 0]
+    assert read_true_classes(path, dataset).tolist() == [0, 1, 2, 0]
     path.write_text("id,label\nd,1\n")
     with pytest.raises(InputError, match="no truth for 2 of the ids in the data: 'b', 'c'"):
-        read_truth(path, dataset)
+        read_true_classes(path, dataset)

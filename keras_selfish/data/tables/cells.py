@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -108,3 +109,17 @@ def parse_number(text: str, marks: set[str]) -> float:
     if not is_number(text) or math.isinf(float(text)):
         raise ValueError("is not a number")
     return float(text)
+
+
+def name_finder(names: Sequence[str], loosen: Callable[[str], str]) -> Callable[[str], int | None]:
+    """Finds a name as it is typed, or else the only one that it loosely matches."""
+    exact = {name: index for index, name in enumerate(names)}
+    loose: dict[str, int | None] = {}
+    for index, key in enumerate(map(loosen, names)):
+        loose[key] = None if key in loose else index
+    return lambda typed: exact[typed] if typed in exact else loose.get(loosen(typed))
+
+
+def without_zeros(text: str) -> str:
+    """A spreadsheet saves 007 as 7."""
+    return (text.lstrip("0") or "0") if text.isdigit() else text

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_selfish import files, limits
+from keras_selfish import console, files, limits
 from keras_selfish.data.problems import Problems, quoted, some
 from keras_selfish.data.tables import cells
 from keras_selfish.data.tables.grids import Grid, read_grid
@@ -52,7 +52,11 @@ class Table:
 
     def require(self, *names: str) -> None:
         if missing := [name for name in names if name not in self]:
-            hint = f" Map yours with --set data.columns.{missing[0]}=NAME." if missing[0] in COLUMNS else ""
+            hint = (
+                f" Map yours with {console.setting(f'data.columns.{missing[0]}', 'NAME')}."
+                if missing[0] in COLUMNS
+                else ""
+            )
             raise InputError(
                 f"{self.path} has no column {some(missing)}; its header is {some(self.headers.values(), 12)}.{hint}"
             )

@@ -7,10 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from keras_selfish import console
-from keras_selfish.data.dataset import Dataset, SourceLabels
+from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.problems import Problems, quoted
 from keras_selfish.data.tables import Table
 from keras_selfish.errors import InputError
+from keras_selfish.labels.sources import CHANNELS, SourceLabels
+from keras_selfish.readers.preparation import Preparation
 from keras_selfish.readers.transients.inspection import Inspection, warn_if_centred
 from keras_selfish.readers.transients.spool import Spool
 from keras_selfish.settings import DataSettings
@@ -33,10 +35,15 @@ def files_of(table: Table) -> list[Path]:
     return list(dict.fromkeys(named))
 
 
-def load_catalog(table: Table, settings: DataSettings, folder: Path, problems: Problems) -> Dataset:
+def load_catalog(
+    table: Table, settings: DataSettings, folder: Path, problems: Problems, like: Preparation | None = None
+) -> Dataset[SourceLabels]:
     """Read every pair once into `folder`. Raises all that is in `problems`, with what it finds itself."""
     table.require("id", "science", "template")
-    if not has_positions(table) and "target" not in table:
+    has_catalogue = has_positions(table) or "target" in table
+    if like:
+        like.require_kind(SourceLabels, str(table.path))
+    elif not has_catalogue:
         raise InputError(f"{table.path} has no positions; expected the columns x and y, ra and dec, or target")
     lines_of: dict[str, list[int]] = defaultdict(list)
     for line, name in enumerate(table["id"]):
@@ -61,14 +68,19 @@ def load_catalog(table: Table, settings: DataSettings, folder: Path, problems: P
         if not first:
             problems.add(f"{table.path} has no rows")
         problems.raise_if_any()
-        x, valid, wcs = spool.finish()
+        # A run of format 1 did not keep this choice, so its new rows make their own.
+        decoding = like.decoding if like and like.decoding else {"template_depth": spool.template_depth()}
+        x, valid, wcs = spool.finish(decoding["template_depth"])
 
     ids, objects = np.array(list(lines_of)), np.array(table.get("object"))[first]
     rows = np.repeat(np.arange(len(ids)), [len(found) for found in sources])
-    labels = SourceLabels(rows, np.concatenate(sources), spool.sizes, wcs, objects, valid)
-    warn_if_centred(labels)
+    labels = SourceLabels(rows, np.concatenate(sources), spool.sizes, wcs, objects, valid, has_catalogue=has_catalogue)
+    if not like:
+        warn_if_centred(labels)
     keys = [f"object {name}" if name else f"row {row}" for row, name in enumerate(objects)]
-    return Dataset(ids, x, labels, gold[first], np.unique(keys, return_inverse=True)[1])
+    return Dataset(
+        ids, x, labels, gold[first], np.unique(keys, return_inverse=True)[1], channels=CHANNELS, decoding=decoding
+    )
 
 
 def _check_repeats(table: Table, lines: list[int], gold: np.ndarray, problems: Problems) -> None:
@@ -124,6 +136,8 @@ def _check_inside(position: np.ndarray, shape: tuple[int, ...], from_sky: bool) 
     if world.inside(position, shape):
         return
     place = "far away" if np.isnan(position).any() else f"at 0-based pixel ({position[0]:.6g}, {position[1]:.6g})"
-    hint = "; if pixels count from 1, use --set data.pixel_origin=1" * bool(world.inside(position - 1, shape))
+    hint = f"; if pixels count from 1, use {console.setting('data.pixel_origin', 1)}" * bool(
+        world.inside(position - 1, shape)
+    )
     hint = ", by its RA and Dec" if from_sky else hint
     raise InputError(f"the source is off the image of {pairs.size_text(shape)} pixels, {place}{hint}")

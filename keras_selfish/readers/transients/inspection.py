@@ -5,9 +5,9 @@ from collections import defaultdict
 import numpy as np
 
 from keras_selfish import console
-from keras_selfish.data.dataset import SourceLabels
 from keras_selfish.data.problems import Problems, some
 from keras_selfish.data.tables import Table
+from keras_selfish.labels.sources import SourceLabels
 from keras_selfish.sky import alignment
 from keras_selfish.sky.alignment import Mismatch
 from keras_selfish.sky.pairs import Pair

@@ -7,47 +7,67 @@ from typing import IO
 import numpy as np
 
 from keras_selfish import limits
-from keras_selfish.data.rows import FileRows, write_rows
+from keras_selfish.data.rows import FileRows, Rows, write_rows
+from keras_selfish.data.sizes import GroupedRows, group_by_size
 from keras_selfish.sky.pairs import Pair
-from keras_selfish.sky.photometry import flux_ratio, template_factors
+from keras_selfish.sky.photometry import common_depth, flux_ratio, template_factors
+
+_STORED_BYTES = 9  # for each pixel: two images, and whether it is valid
 
 
 class Spool:
-    """Holds the pairs on disk until the size of the largest, to which all are padded, is known."""
+    """Holds the pairs on disk until all sizes are known. Each is then padded to the largest of its group."""
 
     def __init__(self, file: IO[bytes], folder: Path, count: int) -> None:
-        self.file, self.folder, self.added = file, folder, 0
+        self.file, self.folder = file, folder
         self.sizes = np.zeros((count, 2), np.int64)
-        self.text_lengths = np.zeros(count, np.int64)
         self.flux_ratios, self.noises = np.zeros(count), np.zeros((count, 2))
-        self.shape = (0, 0)
+        self._starts: list[int] = []
+        self._text_lengths: list[int] = []
 
     def add(self, pair: Pair) -> None:
-        height, width = pair.pixels.shape[:2]
-        if height > self.shape[0] or width > self.shape[1]:
-            self.shape = (max(height, self.shape[0]), max(width, self.shape[1]))
-            padded, spooled = len(self.sizes) * self.shape[0] * self.shape[1] * 9, pair.pixels.nbytes
-            limits.check_disk(self.folder, padded + spooled * (1 if self.added else len(self.sizes)))
-        self.sizes[self.added], self.text_lengths[self.added] = (height, width), len(pair.wcs_text)
-        self.flux_ratios[self.added], self.noises[self.added] = flux_ratio(pair.pixels), pair.noises
+        row = len(self._starts)
+        if row == min(len(self.sizes) - 1, 10):  # enough to see early that the rest cannot fit
+            usual = int(np.median([*self.sizes[:row].prod(axis=1), pair.pixels[..., 0].size]))
+            limits.check_disk(self.folder, len(self.sizes) * usual * (_STORED_BYTES + 8))
+        self.sizes[row], self.noises[row] = pair.pixels.shape[:2], pair.noises
+        self.flux_ratios[row] = flux_ratio(pair.pixels)
+        self._starts.append(self.file.tell())
+        self._text_lengths.append(len(pair.wcs_text))
         self.file.write(pair.pixels.tobytes() + pair.wcs_text.encode("ascii"))
-        self.added += 1
 
-    def finish(self) -> tuple[FileRows, FileRows, FileRows]:
+    def template_depth(self) -> float | None:
+        return common_depth(self.flux_ratios, self.noises)
+
+    def finish(self, template_depth: float | None) -> tuple[Rows, Rows, FileRows]:
         """The images, the valid pixels and the WCS texts."""
-        shape, text = (self.added, *self.shape), f"U{max(self.text_lengths.max(), 1)}"
-        factors = zip(self._read(), template_factors(self.flux_ratios, self.noises), strict=True)
-        images = (np.where(np.isnan(pixels), 0, pixels) * [1, factor] for (pixels, _), factor in factors)
-        valid = (~np.isnan(pixels[..., 0]) for pixels, _ in self._read())
+        count, groups = len(self.sizes), group_by_size(self.sizes)
+        factors = template_factors(self.noises, template_depth)
+        x, valid = zip(*(self._store(rows, factors, number) for number, rows in enumerate(groups)), strict=True)
+        texts = (np.array([self._wcs_text(row)]) for row in range(count))
+        wcs = write_rows(self.folder / "wcs.npy", (count,), f"U{max(*self._text_lengths, 1)}", texts)
+        if len(groups) == 1:
+            return x[0], valid[0], wcs
+        return GroupedRows(x, groups, count), GroupedRows(valid, groups, count), wcs
+
+    def _store(self, rows: np.ndarray, factors: np.ndarray, number: int) -> tuple[FileRows, FileRows]:
+        shape, ending = (len(rows), *self.sizes[rows].max(axis=0).tolist()), f"-{number + 1}" * bool(number)
+        limits.check_disk(self.folder, _STORED_BYTES * int(np.prod(shape)))
+        scaled = zip(self._padded(rows, shape[1:]), factors[rows], strict=True)
+        images = (np.where(np.isnan(pixels), 0, pixels) * [1, factor] for pixels, factor in scaled)
+        valid = (~np.isnan(pixels[..., 0]) for pixels in self._padded(rows, shape[1:]))
         return (
-            write_rows(self.folder / "x.npy", (*shape, 2), np.float32, images),
-            write_rows(self.folder / "valid.npy", shape, bool, valid),
-            write_rows(self.folder / "wcs.npy", shape[:1], text, (np.array([wcs]) for _, wcs in self._read())),
+            write_rows(self.folder / f"x{ending}.npy", (*shape, 2), np.float32, images),
+            write_rows(self.folder / f"valid{ending}.npy", shape, bool, valid),
         )
 
-    def _read(self) -> Iterator[tuple[np.ndarray, str]]:
-        self.file.seek(0)
-        for (height, width), length in zip(self.sizes.tolist(), self.text_lengths.tolist(), strict=True):
-            pixels = np.full((*self.shape, 2), np.nan, np.float32)
+    def _padded(self, rows: np.ndarray, size: tuple[int, ...]) -> Iterator[np.ndarray]:
+        for row, (height, width) in zip(rows.tolist(), self.sizes[rows].tolist(), strict=True):
+            self.file.seek(self._starts[row])
+            pixels = np.full((*size, 2), np.nan, np.float32)
             pixels[:height, :width] = np.frombuffer(self.file.read(height * width * 8), "f4").reshape(height, width, 2)
-            yield pixels, self.file.read(length).decode("ascii")
+            yield pixels
+
+    def _wcs_text(self, row: int) -> str:
+        self.file.seek(self._starts[row] + 8 * int(self.sizes[row].prod()))
+        return self.file.read(self._text_lengths[row]).decode("ascii")

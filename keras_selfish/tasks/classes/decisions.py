@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from keras_selfish.data.dataset import UNLABELLED
 from keras_selfish.data.rows import Rows, chunks
-from keras_selfish.tasks.base import Outcome
+from keras_selfish.labels.classes import UNLABELLED
 from keras_selfish.tasks.classes.noise_model import temper
+from keras_selfish.tasks.records import Outcome
 
 _CHUNK = 4096
 
@@ -31,7 +31,7 @@ class Decisions:
 def decide(outcome: Outcome, given: np.ndarray, protected: np.ndarray, threshold: float) -> Decisions:
     """A row whose given label is one of the `protected` classes keeps it. An unlabelled row always gets a label."""
     proposed, proposed_confidence, given_confidence = given.copy(), np.ones(len(given)), np.ones(len(given))
-    for rows in chunks(outcome.train, _CHUNK):
+    for rows in chunks(outcome.doubted, _CHUNK):
         posterior = temper(outcome.outputs[rows], outcome.assessment.figures["confidence_power"])
         proposed[rows], proposed_confidence[rows] = posterior.argmax(axis=1), posterior.max(axis=1)
         given_confidence[rows] = posterior[np.arange(len(rows)), given[rows]]

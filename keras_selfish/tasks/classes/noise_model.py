@@ -5,7 +5,7 @@ from scipy.optimize import minimize, minimize_scalar
 from scipy.special import gammaln
 from scipy.stats import linregress
 
-from keras_selfish.data.dataset import UNLABELLED
+from keras_selfish.labels.classes import UNLABELLED
 
 TINY = 1e-30
 _MEMORY_AGREES, _MEMORY_GAP = 0.75, 0.05

@@ -1,5 +1,7 @@
 """The default recipe: start from gold, and keep each given label as evidence, weighed by an estimated noise matrix."""
 
+import dataclasses
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -7,11 +9,10 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_selfish.data.dataset import UNLABELLED
 from keras_selfish.data.rows import ComputedRows, chunks
-from keras_selfish.data.splits import Split, random_stream, spread_groups, train_rows
+from keras_selfish.data.splits import Split, doubted_rows, random_stream, spread_groups
+from keras_selfish.labels.classes import UNLABELLED
 from keras_selfish.models.history_e2l import posterior_e2l
-from keras_selfish.tasks.base import Member, Notes, Outcome, Predict
 from keras_selfish.tasks.classes.augment import jitter
 from keras_selfish.tasks.classes.estimates import BLANK, CLEAN, NOISED
 from keras_selfish.tasks.classes.noise_model import (
@@ -26,7 +27,11 @@ from keras_selfish.tasks.classes.noise_model import (
     measure_memory,
     temper,
 )
-from keras_selfish.tasks.classes.task import ClassTask, Variant, cross_entropy, repeat_to
+from keras_selfish.tasks.classes.notes import PosteriorNotes
+from keras_selfish.tasks.classes.recipe import ClassRecipe, Variant, cross_entropy, repeat_to
+from keras_selfish.tasks.costs import Workload
+from keras_selfish.tasks.networks import Predict
+from keras_selfish.tasks.records import Member, Outcome
 from keras_selfish.tasks.training import Batch, Lesson, Trainer
 
 _NOISED_VARIANTS = 3
@@ -43,11 +48,30 @@ _ERROR_PER_EPOCH = 0.015
 _CHUNK = 4096
 _LOG_FLOOR = 1e-8
 _E2L_PRIOR = 2.0
-_KEPT_NOTES = ("came_trained", "hidden_matrix", "gold_only", "mirror")
 
 
-class PosteriorClassTask(ClassTask):
+@dataclass(frozen=True)
+class _Start:
+    """What is known before the primary meets all rows. The fields are those of `PosteriorNotes`."""
+
+    matrix: np.ndarray
+    doubt: np.ndarray
+    mirror: np.ndarray
+    came_trained: np.ndarray
+    gold_only: np.ndarray | None = None
+    hidden_matrix: np.ndarray | None = None
+
+
+class PosteriorRecipe(ClassRecipe):
+    notes_type = PosteriorNotes
     variants_per_row = 1 + _NOISED_VARIANTS
+
+    @cached_property
+    def splits(self) -> list[Split]:
+        rows = doubted_rows(self.data)
+        places = spread_groups(self.data.groups[rows], np.zeros(len(rows)), random_stream(self.config.seed, "probe"))
+        unseen = rows[places <= max(places.min(), min(_PROBE_SHARE, _PROBE_ROWS / len(rows)))]
+        return [dataclasses.replace(split, unseen=unseen) for split in super().splits]
 
     def primary_loss(self, targets: Any, outputs: Any) -> Any:
         likelihood, own_belief = targets[:, 0], targets[:, 1]  # each (N, classes)
@@ -55,66 +79,67 @@ class PosteriorClassTask(ClassTask):
 
     def train_primary(
         self, trainer: Trainer, split: Split, previous: Outcome | None, rng: np.random.Generator
-    ) -> Notes:
+    ) -> PosteriorNotes:
         if previous is None:
-            notes = self._start_from_gold(trainer, split, rng)
+            start = self._start_from_gold(trainer, split, rng)
         else:
-            earlier = next(m.notes for m in previous.members if np.array_equal(m.split.held, split.held))
-            notes = {key: earlier[key] for key in _KEPT_NOTES if key in earlier}
-            # A run stored without `doubt` trains through the matrix as it is.
-            notes |= {"matrix": earlier["matrix"], "doubt": earlier.get("doubt", np.array(0.0))}
-        trainer.fit(self._lesson_on_all(split, notes, previous))
-        notes |= self._study_noise(trainer, split, rng)
-        if not self.config.train.epochs:  # nothing has undone the memory
-            notes["matrix"] = notes.get("hidden_matrix", notes["matrix"])
-        return notes | self.note_variants(self._variants(split, notes["matrix"]))
+            earlier = self.member_of(previous, split).notes
+            start = _Start(**{field.name: getattr(earlier, field.name) for field in dataclasses.fields(_Start)})
+        trainer.fit(self._lesson_on_all(split, start, previous))
+        return self._study_noise(trainer, split, start, rng)
 
-    def primary_workload(self, split: Split) -> int:
-        return max(super().primary_workload(split), self.settings.min_steps * self.config.train.batch_size)
+    def trial_lesson(self, split: Split) -> Lesson:
+        no = np.array(False)
+        return self._lesson_on_all(split, _Start(np.eye(self.classes), np.array(0.5), no, no), None)
 
-    def extra_workload(self, split: Split) -> int:
-        most = self.settings.max_epochs * (len(split.train) + len(split.fit))
-        return max(0, most - self.primary_workload(split)) if self.config.train.epochs else 0
+    def workload(self, split: Split) -> Workload:
+        plain, batch, rows = (
+            super().workload(split),
+            self.config.train.batch_size,
+            len(split.doubted) + len(split.trusted),
+        )
+        if not self.config.train.epochs:
+            return plain
+        samples = max(plain.samples, self.settings.min_steps * batch)
+        return dataclasses.replace(
+            plain,
+            samples=samples + self.settings.warm_up_steps * batch // 2,  # only the first super-epoch warms up
+            forwards=2,
+            extra_samples=max(0, self.settings.max_epochs * rows - samples),
+        )
 
     def targets(self, rows: np.ndarray, previous: Outcome | None) -> np.ndarray:
         return self.one_hot(self.given[rows])
 
-    def e2l_inputs(
-        self, member: Member, primary: Predict, rows: np.ndarray, targets: np.ndarray, cubes: np.ndarray
+    def read_cubes(
+        self, member: Member[PosteriorNotes], primary: Predict, rows: np.ndarray, targets: np.ndarray, cubes: np.ndarray
     ) -> np.ndarray:
         logs, belief = np.log(cubes + _LOG_FLOOR), cubes[:, 0]  # (N, frames, classes), (N, classes)
-        if member.notes["mirror"]:
+        if member.notes.mirror:
             belief = (belief + primary(self.data.x[rows][:, :, ::-1])) / 2
         given = np.where(targets.any(axis=1), targets.argmax(axis=1), UNLABELLED)
         # E2L learns on rows that the primary has not seen, so the others must look like them.
-        if memory := member.notes.get("memory"):
-            belief = forget(belief, given, memory * (~self.data.gold[rows] & ~np.isin(rows, self._probe)))
+        if memory := member.notes.memory:
+            belief = forget(belief, given, memory * member.split.may_remember(rows))
         first = np.log(belief + _LOG_FLOOR)
-        allowance = member.notes.get("allowance", 0.0) * ~self.data.gold[rows, None]  # gold is spoiled by class alone
-        evidence = np.log(likelihoods(member.notes["matrix"], given) + allowance)
+        allowance = member.notes.allowance * ~self.data.gold[rows, None]  # gold is spoiled by class alone
+        evidence = np.log(likelihoods(member.notes.matrix, given) + allowance)
         changes = (logs[:, 1:] - logs[:, :1]).swapaxes(1, 2)
         return np.concatenate([np.stack([first, evidence, targets], axis=2), changes], axis=2).astype(np.float32)
 
     def build_e2l(self, input_shape: tuple[int, ...]) -> keras.Model:
-        held = min(self.data.gold.sum(), self.config.gold.held_max or np.inf)
+        held = min(max(1, self.data.gold.sum()), self.config.gold.held_max or np.inf)
         return posterior_e2l(input_shape, self.config.e2l.width, penalty=float(_E2L_PRIOR / held))
 
-    @cached_property
-    def _probe(self) -> np.ndarray:
-        """Doubted rows that the primary never trains on, so that its agreement with them is not memory."""
-        rows = train_rows(self.data)
-        places = spread_groups(self.data.groups[rows], np.zeros(len(rows)), random_stream(self.config.seed, "probe"))
-        return rows[places <= max(places.min(), min(_PROBE_SHARE, _PROBE_ROWS / len(rows)))]
-
-    def _start_from_gold(self, trainer: Trainer, split: Split, rng: np.random.Generator) -> Notes:
+    def _start_from_gold(self, trainer: Trainer, split: Split, rng: np.random.Generator) -> _Start:
         came_trained = self.seems_trained(trainer)
         trial = random_stream(self.config.seed, "memory")
-        tried = (self._labelled_sample(rows, _TRIAL_ROWS, trial) for rows in (split.train, split.fit))
+        tried = (self._labelled_sample(rows, _TRIAL_ROWS, trial) for rows in (split.doubted, split.trusted))
         hidden = matrix_behind_memory(*(self._predicted(trainer, rows) for rows in tried))
         # Where gold cannot show a class, some rows that carry its label stand in.
-        lacking = np.setdiff1d(np.arange(self.classes), self.given[split.fit])
-        stand_ins = [rng.permutation(split.train[self.given[split.train] == c])[:_STAND_IN_ROWS] for c in lacking]
-        rows = np.concatenate([split.fit, *stand_ins])
+        lacking = np.setdiff1d(np.arange(self.classes), self.given[split.trusted])
+        stand_ins = [rng.permutation(split.doubted[self.given[split.doubted] == c])[:_STAND_IN_ROWS] for c in lacking]
+        rows = np.concatenate([split.trusted, *stand_ins])
 
         def load(items: np.ndarray, draws: np.random.Generator) -> Batch:
             certain = self.one_hot(self.given[items])
@@ -122,34 +147,35 @@ class PosteriorClassTask(ClassTask):
 
         items = repeat_to(rows, self.settings.warm_up_steps * self.config.train.batch_size)
         trainer.fit(Lesson("gold alone", items, load, epochs=min(1, self.config.train.epochs)))
-        sample = self._predicted(trainer, self._labelled_sample(split.train, _MATRIX_ROWS // 2, rng))
+        sample = self._predicted(trainer, self._labelled_sample(split.doubted, _MATRIX_ROWS // 2, rng))
         matrix, power = fit_noise_matrix(sample, sample, self._predicted(trainer, rows[:0]))
-        return {
-            "came_trained": np.array(came_trained),
-            "gold_only": trainer.predict(self.data.x, split.held).argmax(axis=1) == self.given[split.held],
-            "matrix": matrix,
-            "doubt": _doubt(sample[0], power),
-            "mirror": np.array(self._mirroring_is_harmless(trainer, split, rng)),
-        } | ({} if hidden is None else {"matrix": hidden, "hidden_matrix": hidden})
+        return _Start(
+            came_trained=np.array(came_trained),
+            gold_only=trainer.predict(self.data.x, split.held_out).argmax(axis=1) == self.given[split.held_out],
+            matrix=matrix if hidden is None else hidden,
+            doubt=_doubt(sample[0], power),
+            mirror=np.array(self._mirroring_is_harmless(trainer, split, rng)),
+            hidden_matrix=hidden,
+        )
 
-    def _lesson_on_all(self, split: Split, notes: Notes, previous: Outcome | None) -> Lesson:
+    def _lesson_on_all(self, split: Split, start: _Start, previous: Outcome | None) -> Lesson:
         trusted = np.isin(self.given, self.protected)
-        trusted[split.fit] = True
+        trusted[split.trusted] = True
         # Too clean a matrix teaches the model the noise, which then confirms the matrix. So err the other way.
-        matrix = (1 - notes["doubt"] / 2) * notes["matrix"] + notes["doubt"] / 2 / self.classes
+        matrix = (1 - start.doubt / 2) * start.matrix + start.doubt / 2 / self.classes
         belief = np.zeros((len(self.data), self.classes), np.float16)
         if previous:
-            for piece in chunks(split.train[~trusted[split.train]], _CHUNK):
+            for piece in chunks(split.doubted[~trusted[split.doubted]], _CHUNK):
                 belief[piece] = self.settings.self_training * temper(previous.outputs[piece], _SHARPENING)
 
         def load(rows: np.ndarray, draws: np.random.Generator) -> Batch:
             given = self.given[rows]
             likelihood = np.where(trusted[rows, None], self.one_hot(given), likelihoods(matrix, given))
-            return self._augmented(rows, bool(notes["mirror"]), draws), np.stack([likelihood, belief[rows]], axis=1)
+            return self._augmented(rows, bool(start.mirror), draws), np.stack([likelihood, belief[rows]], axis=1)
 
-        doubted, epochs = np.setdiff1d(split.train, self._probe), self._epochs(previous)
+        doubted, epochs = np.setdiff1d(split.doubted, split.unseen), self._epochs(previous)
         share = max(_FIT_SHARE, 0.5 - np.diag(matrix).mean())  # labels that are mostly wrong teach little
-        fit = repeat_to(split.fit, min(share * len(doubted), _MAX_FIT_REPEATS * len(split.fit)))
+        fit = repeat_to(split.trusted, min(share * len(doubted), _MAX_FIT_REPEATS * len(split.trusted)))
         least = self.settings.min_steps * self.config.train.batch_size / max(1, epochs)
         return Lesson("all rows", repeat_to(np.concatenate([doubted, fit]), least), load, epochs)
 
@@ -176,23 +202,26 @@ class PosteriorClassTask(ClassTask):
     def _predicted(self, trainer: Trainer, rows: np.ndarray) -> Labelled:
         return trainer.predict(self.data.x, rows) if len(rows) else np.empty((0, self.classes)), self.given[rows]
 
-    def _study_noise(self, trainer: Trainer, split: Split, rng: np.random.Generator) -> Notes:
-        probe = self._probe[self.given[self._probe] != UNLABELLED]
-        sample = self._labelled_sample(np.setdiff1d(split.train, self._probe), _MATRIX_ROWS, rng)
-        trained, unseen, gold = (self._predicted(trainer, rows) for rows in (sample, probe, split.held))
+    def _study_noise(self, trainer: Trainer, split: Split, start: _Start, rng: np.random.Generator) -> PosteriorNotes:
+        probe = split.unseen[self.given[split.unseen] != UNLABELLED]
+        sample = self._labelled_sample(np.setdiff1d(split.doubted, split.unseen), _MATRIX_ROWS, rng)
+        trained, unseen, gold = (self._predicted(trainer, rows) for rows in (sample, probe, split.held_out))
         memory = measure_memory(trained, unseen)
         matrix, power = fit_noise_matrix((forget(*trained, memory), trained[1]), unseen, gold)
-        return {
-            "matrix": matrix,
-            "memory": np.array(memory),
-            "allowance": np.array(hard_row_allowance(matrix, trained[0])),
-            "doubt": _doubt(gold[0], power),
-            "agreement": self.count_agreement(unseen[0].argmax(axis=1), probe),
-        }
+        allowance = hard_row_allowance(matrix, trained[0])
+        if not self.config.train.epochs and start.hidden_matrix is not None:  # nothing has undone the memory
+            matrix = start.hidden_matrix
+        return PosteriorNotes(
+            **vars(dataclasses.replace(start, matrix=matrix, doubt=_doubt(gold[0], power))),
+            **self.as_columns(self._variants(split, matrix)),
+            memory=np.array(memory),
+            allowance=np.array(allowance),
+            agreement=self.count_agreement(unseen[0].argmax(axis=1), probe),
+        )
 
     def _mirroring_is_harmless(self, trainer: Trainer, split: Split, rng: np.random.Generator) -> bool:
         """Whether a model that never saw a mirrored image agrees with the labels of mirrored ones about as well."""
-        rows = self._labelled_sample(split.train, _MIRROR_ROWS, rng)
+        rows = self._labelled_sample(split.doubted, _MIRROR_ROWS, rng)
         if not self._augments or not len(rows):
             return False
         mirrored = ComputedRows(self.data.x.shape, lambda chosen: self.data.x[chosen][:, :, ::-1])
@@ -202,8 +231,8 @@ class PosteriorClassTask(ClassTask):
 
     def _variants(self, split: Split, matrix: np.ndarray) -> list[Variant]:
         """Each held-out row with its clean label and with wrong ones, weighted as often as the noise gives them."""
-        rows, truth = split.held, self.given[split.held]
-        blank_share = np.mean(self.given[split.train] == UNLABELLED)
+        rows, truth = split.held_out, self.given[split.held_out]
+        blank_share = np.mean(self.given[split.doubted] == UNLABELLED)
         stays = matrix[truth, truth]
         variants: list[Variant] = [(rows, truth, CLEAN, (1 - blank_share) * stays)]
         offsets = random_stream(self.config.seed, "wrong labels").random(len(rows))

@@ -1,14 +1,16 @@
 """A class-label run in words and figures, for the terminal and the report."""
 
-from collections.abc import Callable
+import dataclasses
 from typing import Any
 
 import numpy as np
 
-from keras_selfish.data.dataset import UNLABELLED, Dataset
+from keras_selfish.data.dataset import Dataset
+from keras_selfish.labels.classes import UNLABELLED
 from keras_selfish.report.content import ClassEntry, Figure, NoiseMatrix, Progress, Report, entry_limit
-from keras_selfish.tasks.base import Outcome
 from keras_selfish.tasks.classes.decisions import Decisions
+from keras_selfish.tasks.outputs import Evolve
+from keras_selfish.tasks.records import Outcome
 
 _NOTABLE_GAIN = 0.02
 
@@ -18,14 +20,17 @@ def percent(figure: dict[str, float]) -> str:
 
 
 def describe(decisions: Decisions, kept: Outcome) -> list[str]:
-    figures, blank = kept.assessment.figures, decisions.given[kept.train] == UNLABELLED
-    doubted, held_back = len(kept.train) - blank.sum(), np.sum(decisions.labels != decisions.proposed)
-    changes = f"Changed {np.sum(decisions.changed[kept.train] & ~blank):,} of {doubted:,} labels"
-    sentences = [
-        changes + (f", and labelled {blank.sum():,} rows that had none." if blank.any() else "."),
+    figures, blank = kept.assessment.figures, decisions.given[kept.doubted] == UNLABELLED
+    doubted, held_back = len(kept.doubted) - blank.sum(), np.sum(decisions.labels != decisions.proposed)
+    changes = f"Changed {np.sum(decisions.changed[kept.doubted] & ~blank):,} of {doubted:,} labels"
+    filled = f"{blank.sum():,} rows that had none."
+    sentences = [f"{changes}, and labelled {filled}" if blank.any() else f"{changes}."]
+    if kept.held_out is None:  # the run's estimates are of its own rows
+        return sentences if doubted else [f"Gave a label to {filled}"]
+    sentences.append(
         f"Estimated on {figures['held_out_gold_rows']:,} held-out gold rows: {percent(figures['clean_before'])} of "
-        f"the labels were right, and {percent(figures['clean_after'])} are now.",
-    ]
+        f"the labels were right, and {percent(figures['clean_after'])} are now."
+    )
     better_alone = max(figures["primary_alone"]["value"], figures["clean_before"]["value"])
     if figures["clean_after"]["value"] > better_alone + _NOTABLE_GAIN:
         sentences.append("If people made the labels, expect the lower half of that range: they err where models do.")
@@ -49,11 +54,11 @@ def build_report(
     decisions: Decisions,
     kept: Outcome,
     history: list[Outcome],
-    evolve: Callable[[np.ndarray], np.ndarray],
+    evolve: Evolve,
     support_steps: int,
 ) -> Report:
     figures = kept.assessment.figures
-    candidates = kept.train[(decisions.proposed != decisions.given)[kept.train]]
+    candidates = kept.doubted[(decisions.proposed != decisions.given)[kept.doubted]]
     ranked = candidates[np.argsort(-decisions.proposed_confidence[candidates], kind="stable")]
     limit = entry_limit(data.x.shape[1:], (1, len(names)))
     # The surest changes show what the run did; the least sure are where a person's time pays.
@@ -70,6 +75,16 @@ def build_report(
         )
         for row, x, cube in zip(shown, data.x[shown], evolve(shown), strict=True)
     ]
+    gallery = Report(
+        key="",
+        headline=describe(decisions, kept),
+        classes=names,
+        candidates=len(candidates),
+        entries=entries,
+        support_steps=support_steps,
+    )
+    if kept.held_out is None:
+        return gallery
     baselines = {
         "Selfish Evolution": "clean_after",
         "The primary model alone": "primary_alone",
@@ -80,9 +95,8 @@ def build_report(
         name: [outcome.assessment.figures[key]["value"] for outcome in history]
         for name, key in list(baselines.items())[:2]
     }
-    return Report(
-        key="",
-        headline=describe(decisions, kept),
+    return dataclasses.replace(
+        gallery,
         trust=[
             _figure("Labels right now", figures["clean_after"]),
             _figure("Given labels wrong", figures["noise_rate"]),
@@ -91,10 +105,6 @@ def build_report(
         baselines=[_figure(name, figures[key]) for name, key in baselines.items() if key in figures],
         progress=[Progress(series, kept.number)],
         diagnostic=NoiseMatrix(np.array(figures["noise_matrix"]["value"])),
-        classes=names,
-        candidates=len(candidates),
-        entries=entries,
-        support_steps=support_steps,
     )
 
 

@@ -1,8 +1,8 @@
 """From strengths to probabilities, by what happened to candidates on held-out gold.
 
 Gold with its labels blanked shows how strong real and false candidates are. It cannot show how many objects the
-catalogue missed, so that is counted in the train rows themselves: apart for rows with nothing catalogued, and for rows
-with something.
+catalogue missed, so that is counted in the doubted rows themselves: apart for rows with nothing catalogued, and for
+rows with something.
 """
 
 import itertools
@@ -14,14 +14,15 @@ from scipy import optimize
 from scipy.special import expit, log_expit
 
 from keras_selfish.data.rows import Rows
-from keras_selfish.tasks.base import Examples
 from keras_selfish.tasks.maps.metrics import purity_curve
 from keras_selfish.tasks.maps.objects import Objects
+from keras_selfish.tasks.records import Examples
 
 # The kinds of example: a blank gold row, one with its objects blanked, and one with its clean label.
 BLANK, NOISED, CLEAN = range(3)
 _CLEAR_QUANTILE = 0.35  # of real candidates: few false ones are stronger
 _CLEAR_MARGIN = 0.85  # real ones bunch up, and a line through the bunch would make the count fragile
+_SIDES = (False, True)  # whether a row has something catalogued
 _DRAWS = 400
 _KNOTS = (0, 0.25, 0.5, 0.75, np.inf)  # of the calibration curve, in median strengths of real candidates
 _STIFFNESS = 0.01
@@ -33,14 +34,14 @@ class Trials:
 
     strengths: np.ndarray  # (K,)
     hits: np.ndarray  # (K,)
-    sources: np.ndarray  # (K,) index of the example
+    examples: np.ndarray  # (K,) the one in which it was found
     kinds: np.ndarray  # (M,) of each example
     counts: np.ndarray  # (M,) objects that its label lacks
     groups: np.ndarray  # (M,)
 
     @classmethod
     def run(cls, objects: Objects, examples: Examples, outputs: Rows, heat_of: Callable[..., np.ndarray]) -> "Trials":
-        strengths, hits, sources, kinds = [], [], [], []
+        strengths, hits, found_in, kinds = [], [], [], []
         for index, row in enumerate(examples.rows):
             heat, clean = heat_of(outputs[np.array([index])][0]), objects.label(row)
             noised = not examples.targets[np.array([index])].any()
@@ -48,11 +49,11 @@ class Trials:
             found = objects.detect(row, heat, label)
             strengths += [candidate.strength for candidate in found]
             hits += objects.hits(found, heat, label, missed)
-            sources += [index] * len(found)
+            found_in += [index] * len(found)
             kinds.append(BLANK if not objects.counts[row] else NOISED if noised else CLEAN)
         counts = objects.counts[examples.rows] * np.equal(kinds, NOISED)
         groups = objects.data.groups[examples.rows]
-        return cls(np.array(strengths), np.array(hits, bool), np.array(sources, int), np.array(kinds), counts, groups)
+        return cls(np.array(strengths), np.array(hits, bool), np.array(found_in, int), np.array(kinds), counts, groups)
 
     @property
     def has_blanks(self) -> bool:
@@ -72,7 +73,7 @@ class Trials:
             shares[NOISED] = min(1, missed / self.objects_per_row)
             shares[BLANK if self.has_blanks else CLEAN] = 1 - shares[NOISED]
         per_example = shares / np.maximum(1, np.bincount(self.kinds, minlength=3))
-        return np.where(self.hits, missed / max(1, self.counts.sum()), per_example[self.kinds[self.sources]])
+        return np.where(self.hits, missed / max(1, self.counts.sum()), per_example[self.kinds[self.examples]])
 
     def count_missed(self, catalogued: bool, strengths: np.ndarray, rows: int) -> float:
         """Missed objects per row: the number that explains how many clear candidates those rows gave."""
@@ -89,23 +90,45 @@ class Trials:
 
     def blanked_curve(self) -> tuple[np.ndarray, np.ndarray]:
         """Recall and purity if nothing in gold were catalogued."""
-        weights = (self.kinds[self.sources] != CLEAN).astype(float)
+        weights = (self.kinds[self.examples] != CLEAN).astype(float)
         return purity_curve(self.strengths, self.hits, self.counts.sum(), weights)
 
 
-class Calibration:
-    """For train rows with nothing catalogued (index 0) and with something (index 1)."""
+@dataclass(frozen=True)
+class Evidence:
+    """What held-out gold showed of one model."""
 
-    def __init__(self, trials: Trials, strengths: np.ndarray, catalogued: np.ndarray, rows: np.ndarray) -> None:
-        """Takes the strengths (K,) of the train rows' candidates, which side each is on, and the rows (2,) per side."""
-        self.trials = trials
-        sides = (False, True)
-        rates = [trials.count_missed(side, strengths[catalogued == side], rows[int(side)]) for side in sides]
+    trials: Trials
+    gold_strengths: np.ndarray  # of its objects
+
+    @classmethod
+    def gather(
+        cls, objects: Objects, examples: Examples, outputs: Rows, heat_of: Callable[..., np.ndarray]
+    ) -> "Evidence":
+        strengths = []
+        for index in np.unique(examples.rows, return_index=True)[1]:
+            heat = heat_of(outputs[np.array([index])][0])
+            strengths += [one.strength for one in objects.measure(examples.rows[index], heat)]
+        return cls(Trials.run(objects, examples, outputs, heat_of), np.array(strengths))
+
+
+class Calibration:
+    """For rows with nothing catalogued (index 0) and with something (index 1)."""
+
+    def __init__(self, trials: Trials, rates: np.ndarray, rows: np.ndarray) -> None:
+        """Takes the missed objects per row (2,), and the rows (2,) on each side."""
+        self.trials, self.rates = trials, rates
         self.missed = rows * rates  # (2,) objects
-        weights = np.array([trials.weights(side, rate) for side, rate in zip(sides, rates, strict=True)])
-        self._weights = rows[:, None] * weights  # (2, trials' candidates): how many train candidates each stands for
+        weights = np.array([trials.weights(side, rate) for side, rate in zip(_SIDES, rates, strict=True)])
+        self._weights = rows[:, None] * weights  # (2, trials' candidates): how many listed candidates each stands for
         self._curves = [_fit_curve(trials.strengths, trials.hits, own) for own in weights]
         self._trial_scores = np.array([curve(trials.strengths) for curve in self._curves])
+
+    @classmethod
+    def counted(cls, trials: Trials, strengths: np.ndarray, catalogued: np.ndarray, rows: np.ndarray) -> "Calibration":
+        """At the rates that explain the strengths (K,) of the rows' own candidates, given the side of each."""
+        rates = [trials.count_missed(side, strengths[catalogued == side], rows[int(side)]) for side in _SIDES]
+        return cls(trials, np.array(rates), rows)
 
     def scores(self, strengths: np.ndarray, catalogued: np.ndarray) -> np.ndarray:
         return np.where(catalogued, self._curves[1](strengths), self._curves[0](strengths))
@@ -122,8 +145,8 @@ class Calibration:
         listed = (self._weights * (self._trial_scores >= least_score)).sum(axis=0)
         per_object = self.missed.sum() / max(1, trials.counts.sum())
         by_group = [
-            np.bincount(group[trials.sources], listed * trials.hits, group.max() + 1),
-            np.bincount(group[trials.sources], listed * ~trials.hits, group.max() + 1),
+            np.bincount(group[trials.examples], listed * trials.hits, group.max() + 1),
+            np.bincount(group[trials.examples], listed * ~trials.hits, group.max() + 1),
             np.bincount(group, trials.counts * per_object),
         ]
         real, false, wanted = np.transpose([by_group @ rng.exponential(size=group.max() + 1) for _ in range(_DRAWS)])

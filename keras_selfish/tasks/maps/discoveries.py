@@ -2,16 +2,19 @@
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from keras_selfish import console, files
-from keras_selfish.data.dataset import Dataset, SourceLabels
+from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.rows import Rows, chunks
+from keras_selfish.data.scaling import block_rows
+from keras_selfish.data.sizes import row_shape, split_by_size
 from keras_selfish.data.tables import write_table
+from keras_selfish.labels.sources import SourceLabels
 from keras_selfish.sky import sightings
 from keras_selfish.sky.writing import file_stems, text_card, write_image
 
@@ -30,7 +33,8 @@ _ECSV_HEADER = """\
 # - {name: score, datatype: float64}
 # - {name: accepted, datatype: bool}
 # - {name: group, datatype: int64, description: shared by sightings of one object}
-id x y ra dec score accepted group
+# - {name: verdict, datatype: string, description: how a person accepted it}
+id x y ra dec score accepted group verdict
 """
 
 
@@ -43,22 +47,43 @@ class _Entry(NamedTuple):
     score: float
     accepted: bool
     group: int
+    verdict: str
 
 
-def write_discoveries(
-    folder: Path, dataset: Dataset, rows: np.ndarray, positions: np.ndarray, scores: np.ndarray, accepted: np.ndarray
-) -> Path:
-    """Write `discoveries.csv`, whose path is returned, with the same list as ECSV and as DS9 regions."""
-    labels, order = _sources(dataset), np.argsort(-scores, kind="stable")
+class Placed(NamedTuple):
+    entry: _Entry
+    row: int
+    pixel_size: float  # in degrees
+
+
+def place(
+    dataset: Dataset[SourceLabels],
+    rows: np.ndarray,
+    positions: np.ndarray,
+    scores: np.ndarray,
+    accepted: np.ndarray,
+    verdicts: Sequence[str],
+) -> list[Placed]:
+    """The candidates, best first, with their places on the sky and their groups."""
+    labels, order = dataset.labels, np.argsort(-scores, kind="stable")
     rows, positions = rows[order], np.reshape(positions, (-1, 2))[order]
     sky, pixel = sightings.locate(labels, rows, positions)
     columns = _columns(dataset, rows, positions, sky, scores[order])
     columns += [accepted[order].astype(bool).tolist(), sightings.group(labels, rows, sky, pixel).tolist()]
-    entries = [_Entry(*values) for values in zip(*columns, strict=True)]
+    entries = map(_Entry._make, zip(*columns, [verdicts[index] for index in order], strict=True))
+    return list(map(Placed._make, zip(entries, rows.tolist(), pixel.tolist(), strict=True)))
 
+
+def as_columns(placed: list[Placed]) -> dict[str, list[Any]]:
+    return {name: [one.entry[index] for one in placed] for index, name in enumerate(_Entry._fields)}
+
+
+def write_discoveries(folder: Path, dataset: Dataset, placed: list[Placed]) -> Path:
+    """Write `discoveries.csv`, whose path is returned, with the same list as ECSV and as DS9 regions."""
+    entries = [one.entry for one in placed]
     write_table(folder / "discoveries.csv", _Entry._fields, entries)
     files.write_text(folder / "discoveries.ecsv", _ECSV_HEADER + "".join(map(_ecsv_line, entries)))
-    _write_regions(folder, dataset, rows, entries, pixel)
+    _write_regions(folder, dataset, placed)
     return folder / "discoveries.csv"
 
 
@@ -66,7 +91,7 @@ def write_doubtful(folder: Path, dataset: Dataset, rows: np.ndarray, positions: 
     """Write `doubtful.csv`: catalogued sources that the model does not see, lowest score first."""
     order = np.argsort(scores, kind="stable")
     rows, positions = rows[order], np.reshape(positions, (-1, 2))[order]
-    sky, _ = sightings.locate(_sources(dataset), rows, positions)
+    sky, _ = sightings.locate(dataset.labels, rows, positions)
     columns = _columns(dataset, rows, positions, sky, scores[order])
     write_table(folder / "doubtful.csv", _Entry._fields[: len(columns)], zip(*columns, strict=True))
     return folder / "doubtful.csv"
@@ -74,12 +99,11 @@ def write_doubtful(folder: Path, dataset: Dataset, rows: np.ndarray, positions: 
 
 def write_label_images(folder: Path, dataset: Dataset, rows: np.ndarray, maps: Rows) -> Path:
     """Write `labels/ID.fits` for each of `rows`, from `maps` (N, H, W, 1), and return that folder."""
-    labels, target = _sources(dataset), folder / "labels"
+    labels, target = dataset.labels, folder / "labels"
     names = [f"{stem}.fits" for stem in file_stems(dataset.ids.tolist())]
     target.mkdir(parents=True, exist_ok=True)
-    _remove_others(target, ".fits", {names[row] for row in rows})
     with console.progress("Writing labels", len(rows), "images") as bar:
-        for block in chunks(rows, max(2**20 // math.prod(maps.shape[1:]), 1)):
+        for block in (block for part in split_by_size(dataset.x, rows) for block in _blocks(dataset, part)):
             for row, heat, wcs in zip(block, maps[block], labels.wcs[block], strict=True):
                 height, width = labels.sizes[row]
                 header = str(wcs) + text_card("ID", str(dataset.ids[row]))
@@ -88,10 +112,8 @@ def write_label_images(folder: Path, dataset: Dataset, rows: np.ndarray, maps: R
     return target
 
 
-def _sources(dataset: Dataset) -> SourceLabels:
-    if not isinstance(dataset.labels, SourceLabels):
-        raise TypeError(f"expected a transient catalogue; received {type(dataset.labels).__name__}")
-    return dataset.labels
+def _blocks(dataset: Dataset, rows: np.ndarray) -> Iterator[np.ndarray]:
+    return chunks(rows, block_rows((len(rows), *row_shape(dataset.x, rows[0]))))
 
 
 def _columns(dataset: Dataset, rows: np.ndarray, positions: np.ndarray, sky: np.ndarray, scores: np.ndarray) -> list:
@@ -102,16 +124,16 @@ def _columns(dataset: Dataset, rows: np.ndarray, positions: np.ndarray, sky: np.
 
 def _ecsv_line(entry: _Entry) -> str:
     name = "".join(char if char.isprintable() else repr(char)[1:-1] for char in entry.id).replace('"', '""')
-    values = ('""' if math.isnan(value) else str(value) for value in entry[1:])
-    return f'"{name}" {" ".join(values)}\n'
+    values = ('""' if math.isnan(value) else str(value) for value in entry[1:-1])
+    return f'"{name}" {" ".join(values)} "{entry.verdict}"\n'
 
 
-def _write_regions(folder: Path, dataset: Dataset, rows: np.ndarray, entries: list[_Entry], pixel: np.ndarray) -> None:
+def _write_regions(folder: Path, dataset: Dataset, placed: list[Placed]) -> None:
     """One file for all that has RA and Dec. Pixels mean something only in their own cutout, so each gets a file."""
     stems = file_stems(dataset.ids.tolist())
     on_sky = []
     in_pixels: dict[str, list[str]] = {}
-    for row, entry, size in zip(rows, entries, pixel, strict=True):
+    for entry, row, size in placed:
         if math.isnan(entry.ra):
             circle = f"circle({entry.x + 1:.3f},{entry.y + 1:.3f},{REGION_RADIUS})"
             in_pixels.setdefault(f"{stems[row]}.reg", []).append(circle + _region_style(entry))
@@ -120,7 +142,6 @@ def _write_regions(folder: Path, dataset: Dataset, rows: np.ndarray, entries: li
             on_sky.append(circle + _region_style(entry))
     note = ["# Cutouts without a WCS each have a file in regions/, in image coordinates."] if in_pixels else []
     files.write_text(folder / "discoveries.reg", "\n".join([_REGION_HEADER, *note, "icrs", *on_sky, ""]))
-    _remove_others(folder / "regions", ".reg", in_pixels)
     for name, circles in in_pixels.items():
         files.write_text(folder / "regions" / name, "\n".join([_REGION_HEADER, "image", *circles, ""]))
 
@@ -130,9 +151,3 @@ def _region_style(entry: _Entry) -> str:
     text = re.sub(r"[^A-Za-z0-9_.+-]", "_", entry.id)[:80]
     colour, tag = ("green", "accepted") if entry.accepted else ("yellow", "candidate")
     return f" # color={colour} text={{{text} {entry.score:.2f}}} tag={{{tag}}}"
-
-
-def _remove_others(folder: Path, suffix: str, kept: Collection[str]) -> None:
-    for path in list(folder.glob(f"*{suffix}")):
-        if path.name not in kept:
-            path.unlink()

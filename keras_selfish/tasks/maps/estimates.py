@@ -19,7 +19,7 @@ class Estimates:
 
     missed: float  # objects that the catalogue lacks
     recall_at_purity: float | None
-    recall: float | None = None  # this and the rest are of the accepted list
+    recall: float | None = None  # this and the rest are of what the model accepted
     recall_interval: tuple[float, float] | None = None
     purity: float | None = None
     purity_interval: tuple[float, float] | None = None
@@ -27,7 +27,7 @@ class Estimates:
 
 
 def estimate(search: Search) -> Estimates:
-    calibration, listing = search.calibration, search.listing
+    calibration, listing = search.calibration, search.found
     missed, countable = float(calibration.missed.sum()), search.trials.has_blanks
     best_recall = recall_at(*calibration.curve(), search.purity) if countable and missed else None
     scores = listing.scores[listing.accepted]
@@ -60,7 +60,7 @@ def warn_of_limits(search: Search, estimates: Estimates) -> None:
     elif not interval and estimates.missed >= _NOTABLE_SHARE * len(search.rows):
         console.warn(
             f"The labels seem to miss about {estimates.missed:,.0f} {search.objects.noun}s, but gold is too small to "
-            f"tell that any list is {asked:.0%} pure. Add gold, or lower --purity."
+            f"tell that any list is {asked:.0%} pure. Add gold, or lower {console.worded('--purity', 'maps.purity')}."
         )
     if not search.trials.hits.any():
         console.warn(f"The models found no {search.objects.noun} in held-out gold, so nothing can be accepted.")

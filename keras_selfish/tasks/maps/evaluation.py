@@ -1,5 +1,6 @@
 """A list and its heat maps, scored against known truth."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
@@ -14,27 +15,33 @@ Truth = Callable[[int], np.ndarray]
 
 
 def score(search: Search, truth: Truth, hard_threshold: float) -> dict[str, Any]:
-    """The paper's metrics and ours, over the train rows. Shares run from 0 to 1, and are None where nothing counts."""
+    """The paper's metrics and ours, outside gold. Shares run from 0 to 1, and are None where nothing counts."""
     objects, listing = search.objects, search.listing
     places = defaultdict(list)
     for place, candidate in enumerate(listing.candidates):
         places[candidate.row].append(place)
     hits, missed = np.zeros(len(listing.candidates), bool), np.zeros(len(objects.data), int)
     similarities, clean_before, clean_after = [], [], []
-    for row, heat in search.heat_maps(search.rows):
-        label, true, own = objects.label(row), truth(row), np.array(places[row], int)
+    settled = ((row, None) for row in objects.data.reviewed.tolist())
+    for row, heat in itertools.chain(search.heat_maps(search.rows), settled):
+        label, reviewed, true, own = search.given.label(row), objects.label(row), truth(row), np.array(places[row], int)
         lacking = objects.without(true, label)
         missed[row] = objects.count(lacking)
-        hits[own] = objects.hits([listing.candidates[place] for place in own], heat, label, lacking)
-        if objects.count(true):  # the cosine of a blank label is not defined
-            similarities.append(cosine(objects.render(true), heat))
-        nothing_false = not objects.count(objects.without(label, true))
+        by_person, by_model = own[own < len(search.confirmed)], own[own >= len(search.confirmed)]
+        hits[by_person] = objects.hits([listing.candidates[place] for place in by_person], reviewed, label, lacking)
+        if heat is not None:
+            left = objects.without(true, reviewed)
+            hits[by_model] = objects.hits([listing.candidates[place] for place in by_model], heat, reviewed, left)
+            if objects.count(true):  # the cosine of a blank label is not defined
+                similarities.append(cosine(objects.render(np.array([row]), [true])[0], heat))
         added = hits[own][listing.accepted[own]]
-        clean_before.append(nothing_false and not missed[row])
-        clean_after.append(nothing_false and added.all() and len(added) == missed[row])
+        clean_before.append(not objects.count(objects.without(label, true)) and not missed[row])
+        clean_after.append(
+            not objects.count(objects.without(reviewed, true)) and added.all() and len(added) == missed[row]
+        )
 
     found, accepted = int((hits & listing.accepted).sum()), int(listing.accepted.sum())
-    blank_rows = objects.counts == 0
+    blank_rows = search.given.counts == 0
     in_blank = blank_rows[np.array([candidate.row for candidate in listing.candidates], int)]
     curve = purity_curve(listing.scores[in_blank], hits[in_blank], missed[blank_rows].sum())
     return {

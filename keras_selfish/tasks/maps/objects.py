@@ -22,6 +22,7 @@ class Candidate:
     row: int
     position: tuple[float, float]  # x and y, in 0-based pixels
     strength: float  # about 1 for a clear one; not a probability
+    verdict: str = ""  # how a person accepted it
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ class Listing:
 class Objects(ABC):
     noun: str  # for the user
     least_score = 0.0  # under which nothing is accepted, whatever purity was asked for
+    has_positions: bool  # whether a verdict is on one object, or on a whole label
+    has_catalogue = True  # false for new rows that came with no labels
     channels: int
     counts: np.ndarray  # (N,) objects in each given label
 
@@ -44,11 +47,22 @@ class Objects(ABC):
 
     def given(self, rows: np.ndarray) -> np.ndarray:
         """The heat maps of the given labels."""
-        return np.stack([self.render(self.label(row)) for row in rows])
+        return self.render(rows, [self.label(row) for row in rows])
 
     def valid(self, rows: np.ndarray) -> np.ndarray:
         """(n, H, W, 1): 1 where there is data, else 0."""
         return np.ones((len(rows), *self.data.x.shape[1:3], 1), np.float32)
+
+    def known_empty(self, rows: np.ndarray) -> np.ndarray:
+        """(n, H, W, 1): 1 where a person looked and saw nothing, else 0."""
+        return np.zeros((len(rows), *self.data.x.shape[1:3], 1), np.float32)
+
+    def is_judged(self, candidate: Candidate) -> bool:
+        return False
+
+    def main_table(self, found: Listing, by_row: dict[str, Any]) -> dict[str, Any]:
+        """The columns that a Python user gets."""
+        return by_row
 
     def window(self, row: int) -> tuple[slice, slice]:
         """The part of a row that is not padding."""
@@ -62,7 +76,8 @@ class Objects(ABC):
         """A label with no objects."""
 
     @abstractmethod
-    def render(self, label: np.ndarray) -> np.ndarray: ...
+    def render(self, rows: np.ndarray, labels: Sequence[np.ndarray]) -> np.ndarray:
+        """A heat map for each of `rows`."""
 
     @abstractmethod
     def count(self, label: np.ndarray) -> int: ...
@@ -90,8 +105,12 @@ class Objects(ABC):
         """Which of what `detect` found are objects of `missed`. Each of those is found at most once."""
 
     @abstractmethod
-    def true_labels(self, truth: Any) -> Callable[[int], np.ndarray]:
-        """The true label of a row, from what `read_truth` returns."""
+    def confirmed(self, given: "Objects") -> list[Candidate]:
+        """The objects that verdicts have added to the `given` ones."""
+
+    @abstractmethod
+    def read_truth(self, path: Path) -> Callable[[int], np.ndarray]:
+        """The true label of a row."""
 
     @abstractmethod
     def in_user_units(self, rows: np.ndarray, labels: Sequence[np.ndarray]) -> np.ndarray:
@@ -99,4 +118,4 @@ class Objects(ABC):
 
     @abstractmethod
     def write(self, folder: Path, found: Listing, doubtful: Listing, corrected: Rows, rows: np.ndarray) -> list[Path]:
-        """Write the user's files. `rows` are those whose labels were in doubt."""
+        """Write the user's files. `rows` are those outside gold."""

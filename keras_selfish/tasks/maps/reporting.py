@@ -1,29 +1,34 @@
 """What a run says of its result, in the terminal and in the report."""
 
-from collections.abc import Callable
+import dataclasses
 
 import numpy as np
 
 from keras_selfish.report.content import Figure, MapEntry, Progress, PurityCurve, Report, entry_limit
-from keras_selfish.tasks.base import Outcome
 from keras_selfish.tasks.maps.estimates import Estimates, estimate
 from keras_selfish.tasks.maps.objects import Candidate
 from keras_selfish.tasks.maps.search import Search
-from keras_selfish.tasks.maps.sources import Sources
+from keras_selfish.tasks.outputs import Evolve
+from keras_selfish.tasks.records import Outcome
 
 _DOUBTFUL_SHARE = 0.1  # of the gallery, at most
 
 
-def sentences(ours: Search, baseline: Search, estimates: Estimates) -> list[str]:
-    noun, accepted = ours.objects.noun, int(ours.listing.accepted.sum())
+def sentences(ours: Search, baseline: Search, estimates: Estimates | None) -> list[str]:
+    noun, listing = ours.objects.noun, ours.listing
+    rows = [candidate.row for candidate in listing.candidates[: listing.accepted.sum()]]
+    searched = len(np.union1d(ours.rows, ours.objects.data.reviewed))
     said = [
-        f"Accepted {_count(accepted, f'new {noun}')} in {len(ours.accepted):,} of {len(ours.rows):,} rows, "
-        f"out of {_count(len(ours.listing.candidates), 'candidate')}."
+        f"Accepted {_count(len(rows), f'new {noun}')} in {len(set(rows)):,} of {searched:,} rows, "
+        f"out of {_count(len(listing.candidates), 'candidate')}."
     ]
-    if estimates.purity is not None:
+    if ours.confirmed:
+        said.append(f"A person accepted {len(ours.confirmed):,} of them, and the model the rest.")
+    if estimates and estimates.purity is not None:
+        whose, when = ("the model's", " still") if ours.confirmed else ("them", "")
         said.append(
-            f"By held-out gold, about {estimates.purity:.0%} of them are real, and they are {estimates.recall:.0%} of "
-            f"the roughly {estimates.missed:,.0f} that the labels missed."
+            f"By held-out gold, about {estimates.purity:.0%} of {whose} are real, and they are "
+            f"{estimates.recall:.0%} of the roughly {estimates.missed:,.0f} that the labels{when} missed."
         )
     if doubtful := len(baseline.doubtful.candidates):
         said.append(f"The model does not see {_count(doubtful, f'given {noun}')}: kept, and listed in doubtful.csv.")
@@ -31,9 +36,17 @@ def sentences(ours: Search, baseline: Search, estimates: Estimates) -> list[str]
 
 
 def build_report(
-    ours: Search, baseline: Search, kept: Outcome, history: list[Outcome], evolve: Callable[[np.ndarray], np.ndarray]
+    ours: Search, baseline: Search, kept: Outcome, history: list[Outcome], evolve: Evolve, frames: int
 ) -> Report:
-    estimates, name = estimate(ours), f"recall at {ours.purity:.0%} purity"
+    estimates, name = estimate(ours) if kept.held_out else None, f"recall at {ours.purity:.0%} purity"
+    gallery = Report(
+        key="",
+        headline=sentences(ours, baseline, estimates),
+        candidates=len(ours.listing.candidates) + len(baseline.doubtful.candidates),
+        entries=_entries(ours, baseline, evolve, frames),
+    )
+    if estimates is None:  # the run's estimates are of its own rows
+        return gallery
     note = "" if ours.trials.has_blanks else "Gold has no blank cutouts."
     chosen = None if estimates.recall is None or estimates.purity is None else (estimates.recall, estimates.purity)
     series = {"E2L": "average_precision", "Primary model alone": "baseline_average_precision"}
@@ -41,9 +54,8 @@ def build_report(
         f"{title}: average precision": [outcome.assessment.figures[key] for outcome in history]
         for title, key in series.items()
     }
-    return Report(
-        key="",
-        headline=sentences(ours, baseline, estimates),
+    return dataclasses.replace(
+        gallery,
         trust=[
             Figure("Purity of the accepted list", estimates.purity, estimates.purity_interval, note),
             Figure("Recall of the accepted list", estimates.recall, estimates.recall_interval),
@@ -56,8 +68,6 @@ def build_report(
         ],
         progress=[Progress(progress, kept.number)],
         diagnostic=PurityCurve(*ours.calibration.curve(), chosen) if estimates.recall_at_purity is not None else None,
-        candidates=len(ours.listing.candidates) + len(baseline.doubtful.candidates),
-        entries=_entries(ours, baseline, evolve),
     )
 
 
@@ -70,10 +80,10 @@ def gallery_places(candidates: int, accepted: int, room: int) -> list[int]:
     return [*range(best), *range(first, first + rest)]
 
 
-def _entries(ours: Search, baseline: Search, evolve: Callable[[np.ndarray], np.ndarray]) -> list[MapEntry]:
+def _entries(ours: Search, baseline: Search, evolve: Evolve, frames: int) -> list[MapEntry]:
     objects, listing, doubtful = ours.objects, ours.listing, baseline.doubtful
-    has_positions = isinstance(objects, Sources)
-    limit = entry_limit(objects.data.x.shape[1:], evolve(ours.rows[:0]).shape[1:])
+    has_positions = objects.has_positions
+    limit = entry_limit(objects.data.x.shape[1:], (frames, *objects.data.x.shape[1:3], objects.channels))
     # A verdict on a mask is on all of it, so a row is shown once.
     new = [
         (candidate, float(score), bool(accepted), False)
@@ -85,11 +95,11 @@ def _entries(ours: Search, baseline: Search, evolve: Callable[[np.ndarray], np.n
     places = gallery_places(len(new), sum(accepted for _, _, accepted, _ in new), limit - len(doubts))
     shown = [new[place] for place in places] + doubts
     rows = np.unique(np.array([candidate.row for candidate, *_ in shown], int))
-    cubes = dict(zip(rows.tolist(), baseline.heat_of(evolve(rows)).max(axis=-1), strict=True))
+    cubes = {row: baseline.heat_of(cube).max(axis=-1) for row, cube in zip(rows.tolist(), evolve(rows), strict=True)}
 
     def entry(candidate: Candidate, score: float, accepted: bool, in_doubt: bool) -> MapEntry:
         row, window = candidate.row, objects.window(candidate.row)
-        labels = [objects.label(row), ours.corrected_label(row, None if in_doubt else candidate)]
+        labels = [ours.given.label(row), ours.corrected_label(row, None if in_doubt else candidate)]
         given, corrected = objects.in_user_units(np.array([row, row]), labels)
         return MapEntry(
             id=str(objects.data.ids[row]),
@@ -101,6 +111,7 @@ def _entries(ours: Search, baseline: Search, evolve: Callable[[np.ndarray], np.n
             cube=cubes[row][:, *window],
             accepted=accepted,
             doubtful=in_doubt,
+            verdict=candidate.verdict,
         )
 
     return [entry(*one) for one in shown]

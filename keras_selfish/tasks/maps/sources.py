@@ -1,5 +1,6 @@
 """Point sources. A label is their (K, 2) positions."""
 
+import functools
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,44 +9,69 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.distance import cdist
 
-from keras_selfish.data.dataset import Dataset, SourceLabels
+from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.rows import Rows
+from keras_selfish.data.sizes import row_shape
+from keras_selfish.labels.sources import ADDING, SourceLabels, nearest
+from keras_selfish.readers.truth import read_true_sources
 from keras_selfish.sky import heatmaps
 from keras_selfish.tasks.maps import discoveries
 from keras_selfish.tasks.maps.objects import Candidate, Listing, Objects
 
 MATCH_PIXELS = 2.0
 _FLOOR = 0.01
+_JUDGED_EDGE = 0.1  # of a rendered source: how far around its place a verdict speaks
 _WEAK, _MOST_WEAK = 0.1, 3  # of the peaks under this strength, a cutout lists only so many
 
 
 class Sources(Objects):
     noun = "source"
     channels = 1
+    has_positions = True
 
-    def __init__(self, data: Dataset, labels: SourceLabels, sigma: float) -> None:
+    def __init__(self, data: Dataset[SourceLabels], sigma: float) -> None:
         super().__init__(data)
-        self._labels, self._sigma = labels, sigma
-        self._shape = data.x.shape[1:3]
-        self.counts = np.bincount(labels.rows, minlength=len(data))
-        # A matched filter for a rendered source, normalised so that the border does not move a peak.
-        self._norm = np.pi * sigma**2 * np.sqrt(self._smooth(np.ones(self._shape), sigma / np.sqrt(2)))
+        self._labels, self._sigma = data.labels, sigma
+        self.counts, self.has_catalogue = data.labels.counts, data.labels.has_catalogue
 
     def valid(self, rows: np.ndarray) -> np.ndarray:
         return self._labels.valid[rows][..., None].astype(np.float32)
+
+    def known_empty(self, rows: np.ndarray) -> np.ndarray:
+        places = [np.reshape(self._labels.empty_places(row), (-1, 2)) for row in rows.tolist()]
+        if not any(map(len, places)):
+            return super().known_empty(rows)
+        return (self.render(rows, places) > _JUDGED_EDGE).astype(np.float32)
+
+    def is_judged(self, candidate: Candidate) -> bool:
+        verdicts = self._labels.judged.get(candidate.row, ())
+        places = [place for one in verdicts for place in (one.position, one.moved_from) if place]
+        return nearest(places, candidate.position) is not None
+
+    def confirmed(self, given: Objects) -> list[Candidate]:
+        found = []
+        for row, verdicts in self._labels.judged.items():
+            for x, y in self.without(self.label(row), given.label(row)).tolist():
+                actions = (one.action for one in verdicts if one.position and nearest([one.position], (x, y)))
+                found.append(Candidate(row, (x, y), 1.0, next(filter(ADDING.__contains__, actions), "accept")))
+        return found
+
+    def main_table(self, found: Listing, by_row: dict[str, Any]) -> dict[str, Any]:
+        return discoveries.as_columns(self._entries(found))
 
     def window(self, row: int) -> tuple[slice, slice]:
         height, width = self._labels.sizes[row]
         return slice(height), slice(width)
 
     def label(self, row: int) -> np.ndarray:
-        return _of_row(self._labels.rows, self._labels.positions, row)
+        return self._labels.positions_in(row)
 
     def blank(self) -> np.ndarray:
         return np.empty((0, 2))
 
-    def render(self, label: np.ndarray) -> np.ndarray:
-        heat = heatmaps.render(label, self._shape, self._sigma)[..., None]
+    def render(self, rows: np.ndarray, labels: Sequence[np.ndarray]) -> np.ndarray:
+        shape = tuple(np.max([row_shape(self.data.x, row)[:2] for row in rows], axis=0))
+        heat = np.stack([heatmaps.render(label, shape, self._sigma) for label in labels])[..., None]
         return np.where(heat > 1e-6, heat, np.float32(0))  # denormal numbers slow a CPU down
 
     def count(self, label: np.ndarray) -> int:
@@ -56,7 +82,7 @@ class Sources(Objects):
         columns, lines = np.rint(positions).astype(int).T
         # A masked pixel in the core of a source must not hide it.
         near_data = ndimage.maximum_filter(self.valid(np.array([row]))[0, ..., 0], 3)
-        new = near_data[lines.clip(0, self._shape[0] - 1), columns.clip(0, self._shape[1] - 1)] > 0
+        new = near_data[lines.clip(0, heat.shape[0] - 1), columns.clip(0, heat.shape[1] - 1)] > 0
         new &= (cdist(positions, label) > MATCH_PIXELS + self._sigma).all(axis=1)
         positions, strengths = positions[new], strengths[new]
         most = np.count_nonzero(strengths >= _WEAK) + _MOST_WEAK
@@ -83,31 +109,37 @@ class Sources(Objects):
                 distances[:, own.argmin()] = np.inf
         return found
 
-    def true_labels(self, truth: Any) -> Callable[[int], np.ndarray]:
-        return lambda row: _of_row(truth[0], truth[1], row)
+    def read_truth(self, path: Path) -> Callable[[int], np.ndarray]:
+        return read_true_sources(path, self.data).positions_in
 
     def in_user_units(self, rows: np.ndarray, labels: Sequence[np.ndarray]) -> np.ndarray:
-        return np.stack([self.render(label) for label in labels])
+        return self.render(rows, labels)
 
     def write(self, folder: Path, found: Listing, doubtful: Listing, corrected: Rows, rows: np.ndarray) -> list[Path]:
         return [
-            discoveries.write_discoveries(folder, self.data, *_columns(found), found.accepted),
+            discoveries.write_discoveries(folder, self.data, self._entries(found)),
             discoveries.write_doubtful(folder, self.data, *_columns(doubtful)),
             discoveries.write_label_images(folder, self.data, rows, corrected),
         ]
 
+    def _entries(self, found: Listing) -> list[discoveries.Placed]:
+        verdicts = [candidate.verdict for candidate in found.candidates]
+        return discoveries.place(self.data, *_columns(found), found.accepted, verdicts)
+
     def _strength(self, heat: np.ndarray) -> np.ndarray:
         """Summing around a pixel keeps the strength of a source whose place is uncertain."""
-        total = 2 * np.pi * self._sigma**2 * self._smooth(np.clip(heat[..., 0], 0, 1), self._sigma)
-        return total / self._norm
-
-    @staticmethod
-    def _smooth(image: np.ndarray, sigma: float) -> np.ndarray:
-        return ndimage.gaussian_filter(image, sigma, mode="constant")
+        total = 2 * np.pi * self._sigma**2 * _smooth(np.clip(heat[..., 0], 0, 1), self._sigma)
+        return total / _filter_norm(heat.shape[:2], self._sigma)
 
 
-def _of_row(rows: np.ndarray, positions: np.ndarray, row: int) -> np.ndarray:
-    return positions[slice(*np.searchsorted(rows, [row, row + 1]))]
+def _smooth(image: np.ndarray, sigma: float) -> np.ndarray:
+    return ndimage.gaussian_filter(image, sigma, mode="constant")
+
+
+@functools.lru_cache(8)
+def _filter_norm(shape: tuple[int, ...], sigma: float) -> np.ndarray:
+    """Of a matched filter for a rendered source, so that the border does not move a peak."""
+    return np.pi * sigma**2 * np.sqrt(_smooth(np.ones(shape), sigma / np.sqrt(2)))
 
 
 def _candidates(row: int, positions: np.ndarray, strengths: np.ndarray) -> list[Candidate]:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import keras
@@ -12,12 +11,14 @@ from scipy import ndimage
 
 from keras_selfish.data.rows import Rows, chunks
 from keras_selfish.data.splits import Split
+from keras_selfish.labels.sources import CHANNELS
 from keras_selfish.models.finder import corrector
 from keras_selfish.models.subtraction import Subtraction
-from keras_selfish.tasks.base import Examples, Outcome, Predict
+from keras_selfish.tasks.costs import Workload
 from keras_selfish.tasks.maps.augment import jumble, orientations, over_flips, vary_sky
-from keras_selfish.tasks.maps.method import Method, frames_as_channels
-from keras_selfish.tasks.maps.sources import Sources
+from keras_selfish.tasks.maps.recipe import MapRecipe, frames_as_channels
+from keras_selfish.tasks.networks import Predict
+from keras_selfish.tasks.records import Examples, Member, Notes, Outcome
 from keras_selfish.tasks.training import Batch, Lesson, Trainer
 
 _GOLD_BLANK_EMPHASIS = 3.0  # how much more often a blank gold row is drawn: nothing else shows a blank for certain
@@ -28,44 +29,33 @@ _FULL_EPOCH_PIXELS = 40 * 40  # larger cutouts get shorter epochs, down to a qua
 _BLOCK_VALUES = 2**18
 
 
-class TrustedMethod(Method):
+class TrustedRecipe(MapRecipe):
     primary_name = "finder"
 
-    def train_primary(self, trainer: Trainer, split: Split, previous: Outcome | None) -> None:
-        counts = self.objects.counts
-        if self.settings.blank_rows:
-            completeness = self._completeness(split)
-            train = split.train if completeness else split.train[:0]
-        else:
-            completeness, train = 1.0, split.train[counts[split.train] > 0]
-        rows = np.union1d(split.fit, train)
-        trusted = np.isin(rows, split.fit)
-        blank = counts[rows] == 0
-        # A blank row outside gold says the less, the less complete the catalogue is.
-        chances = np.where(blank, np.where(trusted, _GOLD_BLANK_EMPHASIS, completeness), 1)
-        limits = np.cumsum(chances)
+    def train_primary(
+        self, trainer: Trainer, split: Split, previous: Outcome | None, rng: np.random.Generator
+    ) -> Notes:
+        trainer.fit(self._lesson(split, previous))
+        return Notes()
 
-        def load(items: np.ndarray, rng: np.random.Generator) -> Batch:
-            places = np.searchsorted(limits, rng.uniform(0, limits[-1], len(items)))
-            x, heat = self.data.x[rows[places]], self.objects.given(rows[places])
-            x = vary_sky(x, heat, rng) if isinstance(self.objects, Sources) else x
-            y = self._targets(rows[places], heat, 1, np.where(trusted[places], 1, completeness).reshape(-1, 1, 1, 1))
-            return jumble(x, y, orientations(x), self.settings.shift, rng)
+    def trial_lesson(self, split: Split) -> Lesson:
+        return self._lesson(split, None)
 
-        length = self._epoch_length(len(rows), self.settings.epoch_samples)
-        share = 1 if previous is None or self.config.train.restart else _LATER_SHARE
-        epochs = math.ceil(share * self.config.train.epochs)
-        trainer.fit(Lesson("gold and given labels", np.arange(length), load, epochs, rate_scale=share))
-
-    def primary_workload(self, split: Split) -> int:
-        length = self._epoch_length(len(split.train) + len(split.fit), self.settings.epoch_samples)
-        return self.config.train.epochs * length + 2 * len(split.train)  # the last term is for averaging over flips
+    def workload(self, split: Split) -> Workload:
+        examples = len(self.example_rows(split))
+        length = self._epoch_length(len(split.doubted) + len(split.trusted), self.settings.epoch_samples)
+        e2l = self.config.e2l.epochs * self._epoch_length(examples * len(self.splits), self.settings.e2l_epoch_samples)
+        steps = e2l / self.config.e2l.batch_size
+        return Workload(self.config.train.epochs * length, examples, e2l / 2, steps, 9, row_files=len(split.doubted))
 
     def targets(self, rows: np.ndarray, previous: Outcome | None) -> np.ndarray:
         return self.objects.given(rows)
 
-    def e2l_inputs(self, primary: Predict, x: np.ndarray, targets: np.ndarray, cubes: np.ndarray) -> np.ndarray:
+    def read_cubes(
+        self, member: Member, primary: Predict, rows: np.ndarray, targets: np.ndarray, cubes: np.ndarray
+    ) -> np.ndarray:
         steps = np.arcsinh(frames_as_channels(np.diff(cubes, axis=1)))
+        x = self.data.x[rows]
         averaged = np.clip(over_flips(primary, x), -12, 12)
         return np.concatenate([averaged, steps, self._features(x), targets], axis=-1, dtype=np.float32)
 
@@ -84,19 +74,43 @@ class TrustedMethod(Method):
         length = self._epoch_length(len(chosen), self.settings.e2l_epoch_samples)
         return Lesson("gold cubes", np.arange(length), load, self.config.e2l.epochs)
 
-    def e2l_workload(self, examples: int) -> float:
-        return self.config.e2l.epochs * self._epoch_length(examples, self.settings.e2l_epoch_samples) / 2
+    def read_e2l(self, outputs: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        return np.maximum(self.loss_of_e2l.heat(outputs), inputs[..., -self.objects.channels :])
 
-    def apply_e2l(self, e2l: Predict, inputs: np.ndarray) -> np.ndarray:
-        return np.maximum(self.e2l_loss.heat(e2l(inputs)), inputs[..., -self.objects.channels :])
+    def _lesson(self, split: Split, previous: Outcome | None) -> Lesson:
+        counts = self.objects.counts
+        if self.settings.blank_rows:
+            completeness = self._completeness(split)
+            train = split.doubted if completeness else split.doubted[:0]
+        else:
+            completeness, train = 1.0, split.doubted[counts[split.doubted] > 0]
+        rows = np.union1d(split.trusted, train)
+        trusted = np.isin(rows, split.trusted)
+        blank = counts[rows] == 0
+        # A blank row outside gold says the less, the less complete the catalogue is.
+        chances = np.where(blank, np.where(trusted, _GOLD_BLANK_EMPHASIS, completeness), 1)
+        limits = np.cumsum(chances)
+
+        def load(items: np.ndarray, rng: np.random.Generator) -> Batch:
+            places = np.searchsorted(limits, rng.uniform(0, limits[-1], len(items)))
+            x, heat = self.data.x[rows[places]], self.objects.given(rows[places])
+            x = vary_sky(x, heat, rng) if self._of_sky else x
+            sure = np.maximum(trusted[places].reshape(-1, 1, 1, 1), self.objects.known_empty(rows[places]))
+            y = self._targets(rows[places], heat, 1, np.where(sure, 1, completeness))
+            return jumble(x, y, orientations(x), self.settings.shift, rng)
+
+        length = self._epoch_length(len(rows), self.settings.epoch_samples)
+        share = 1 if previous is None or self.config.train.restart else _LATER_SHARE
+        epochs = math.ceil(share * self.config.train.epochs)
+        return Lesson("gold and given labels", np.arange(length), load, epochs, rate_scale=share)
 
     def _completeness(self, split: Split) -> float:
         """The share of objects that the train rows' labels hold, if those rows are as full as gold."""
         counts = self.objects.counts
-        gold = counts[split.fit[self.data.gold[split.fit]]]
-        if not counts[split.train].any():
+        gold = counts[split.trusted[self.data.gold[split.trusted]]]
+        if not counts[split.doubted].any():
             return 0.0
-        return float(np.clip(counts[split.train].mean() / gold.mean(), 0, _MOST_COMPLETE)) if gold.any() else 0.5
+        return float(np.clip(counts[split.doubted].mean() / gold.mean(), 0, _MOST_COMPLETE)) if gold.any() else 0.5
 
     def _epoch_length(self, rows: int, samples: int) -> int:
         share = np.clip(_FULL_EPOCH_PIXELS / math.prod(self.data.x.shape[1:3]), 0.25, 1)
@@ -108,14 +122,19 @@ class TrustedMethod(Method):
 
     def _features(self, x: np.ndarray) -> np.ndarray:
         """What E2L sees of the images."""
-        if not isinstance(self.objects, Sources):
+        if not self._of_sky:
             return np.arcsinh(x)
         return np.concatenate([self._subtract(x[rows]) for rows in chunks(np.arange(len(x)), self._block_rows)])
 
-    @cached_property
+    @property
+    def _of_sky(self) -> bool:
+        return self.data.channels == CHANNELS
+
+    @property
     def _subtract(self) -> Callable[[np.ndarray], np.ndarray]:
-        signature = [tf.TensorSpec((None, *self.data.x.shape[1:]))]
-        return tf.function(Subtraction().call, input_signature=signature, autograph=False)
+        shape = self.data.x.shape[1:]
+        options = {"input_signature": [tf.TensorSpec((None, *shape))], "autograph": False}
+        return self.resources.keep(("subtraction", shape), lambda: tf.function(Subtraction().call, **options))
 
     @property
     def _block_rows(self) -> int:

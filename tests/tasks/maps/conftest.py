@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from keras_selfish.data.dataset import Dataset, SourceLabels
+from keras_selfish.data.dataset import Dataset
+from keras_selfish.labels.sources import CHANNELS, SourceLabels
 
 
 @pytest.fixture(scope="session")
@@ -19,6 +20,8 @@ def catalogue():
             valid=np.ones((count, *shape), bool) if valid is None else valid,
         )
         x = np.zeros((count, *shape, 2), np.float32) if x is None else x
-        return Dataset(np.arange(count).astype(str), x, labels, np.arange(count) < gold, np.arange(count))
+        return Dataset(
+            np.arange(count).astype(str), x, labels, np.arange(count) < gold, np.arange(count), channels=CHANNELS
+        )
 
     return make

@@ -19,7 +19,7 @@ def calibrate(gold, missed_share, seed=0, rows=20_000):
     trials = Trials(strengths_of(real, rng), real, index, kinds, real.astype(int), index)
     hits, catalogued = rng.random(rows) < missed_share, np.zeros(rows, bool)
     strengths = strengths_of(hits, rng)
-    calibration = Calibration(trials, strengths, catalogued, np.array([rows, 0]))
+    calibration = Calibration.counted(trials, strengths, catalogued, np.array([rows, 0]))
     order = np.argsort(-strengths)
     return calibration, calibration.scores(strengths, catalogued)[order], hits[order]
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from keras_selfish.data.tables import read_table
 from keras_selfish.sky.writing import file_stems
-from keras_selfish.tasks.maps.discoveries import write_discoveries, write_doubtful, write_label_images
+from keras_selfish.tasks.maps.discoveries import place, write_discoveries, write_doubtful, write_label_images
 
 AWKWARD_IDS = ["../../up", "#1", "=SUM(A1)", 'a "b"} ;\ncircle(1,1,1)', "É" * 70 + "'", "007"]
 
@@ -32,7 +32,8 @@ def data(telescope):
 
 def write(folder, data, candidates):
     values = np.reshape(candidates, (-1, 4))
-    write_discoveries(folder, data, values[:, 0].astype(int), values[:, 1:3], values[:, 3], values[:, 3] > 0.5)
+    rows, scores = values[:, 0].astype(int), values[:, 3]
+    write_discoveries(folder, data, place(data, rows, values[:, 1:3], scores, scores > 0.5, [""] * len(rows)))
     with (folder / "discoveries.csv").open(newline="", encoding="utf-8") as file:
         return list(csv.DictReader(file))
 
@@ -41,11 +42,11 @@ def test_the_list_in_three_forms(telescope, data):
     folder = telescope.folder
     rows = write(folder, data, [(2, 4, 5.5, 0.25), (0, 20.25, 9, 0.75)])
     ra, dec = map(float, telescope.wcs(ra=0).pixel_to_world_values(20.25, 9))
-    assert list(rows[0]) == ["id", "x", "y", "ra", "dec", "score", "accepted", "group"]
-    assert [float(value) for value in list(rows[0].values())[1:]] == pytest.approx(
+    assert list(rows[0]) == ["id", "x", "y", "ra", "dec", "score", "accepted", "group", "verdict"]
+    assert [float(value) for value in list(rows[0].values())[1:-1]] == pytest.approx(
         [20.25, 9, ra, dec, 0.75, 1, 1], abs=1e-8
     )
-    assert list(rows[1].values()) == ["c", "4.0", "5.5", "", "", "0.25", "0", "2"]
+    assert list(rows[1].values()) == ["c", "4.0", "5.5", "", "", "0.25", "0", "2", ""]
 
     table = Table.read(folder / "discoveries.ecsv")
     assert (table["ra"].unit, table["x"].unit, table["ra"].mask.tolist()) == ("deg", "pix", [False, True])
@@ -54,7 +55,6 @@ def test_the_list_in_three_forms(telescope, data):
     assert "image\ncircle(5.000,6.500,5) # color=yellow" in (folder / "regions/c.reg").read_text()
 
     assert write(folder, data, []) == [] and len(Table.read(folder / "discoveries.ecsv")) == 0
-    assert not list((folder / "regions").iterdir())
 
 
 def test_sightings_are_grouped_by_sky_or_else_by_object(telescope, data):
@@ -77,9 +77,8 @@ def test_doubtful_sources_come_most_doubtful_first(telescope, data):
     assert path.read_text().split() == ["id,x,y,ra,dec,score", "a,15.0,15.0,0.0,-0.5,0.1", "f,3.0,3.0,,,0.2"]
 
 
-def test_label_images_are_cropped_keep_the_wcs_and_replace_older_ones(telescope, data):
+def test_label_images_are_cropped_and_keep_the_wcs(telescope, data):
     maps = telescope.rng.random((6, 32, 32, 1), np.float32)
-    write_label_images(telescope.folder, data, np.arange(6), maps * 0)
     folder = write_label_images(telescope.folder, data, np.array([1, 3]), maps)
     assert sorted(path.name for path in folder.iterdir()) == ["b.fits", "d.fits"]
     np.testing.assert_array_equal(fits.getdata(folder / "d.fits"), maps[3, :20, :24, 0])

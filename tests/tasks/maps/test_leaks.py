@@ -6,10 +6,11 @@ import pytest
 from keras_selfish.data.rows import ComputedRows
 from keras_selfish.data.splits import Split
 from keras_selfish.runs import config
-from keras_selfish.tasks.base import Member
-from keras_selfish.tasks.maps.task import MapTask
+from keras_selfish.tasks.recipe import Resources
+from keras_selfish.tasks.records import Member
+from keras_selfish.tasks.registry import make_recipe
 
-SPLIT = Split(train=np.arange(8, 16), fit=np.arange(4), held=np.arange(4, 8))
+SPLIT = Split(doubted=np.arange(8, 16), trusted=np.arange(4), held_out=np.arange(4, 8))
 
 
 def watched(shape):
@@ -30,7 +31,7 @@ class Pupil:
 
 
 def make_task(catalogue, recipe, x=None):
-    return MapTask(catalogue([[(5, 5)], []] * 8, gold=8, x=x), config.resolve(recipe, {}, "maps"))
+    return make_recipe(catalogue([[(5, 5)], []] * 8, gold=8, x=x), config.resolve(recipe, {}, "maps"), Resources())
 
 
 @pytest.mark.parametrize("recipe", ["default", "paper", "demo", "paper-gpu"])
@@ -45,7 +46,10 @@ def test_the_primary_never_reads_held_out_gold(catalogue, recipe):
 def test_the_default_trusts_labels_outside_gold_as_far_as_they_are_complete(catalogue, listed, completeness):
     # Half of the gold that may be read holds a source. Held-out gold is fuller, and must not count.
     sources = [[(5, 5)], []] * 2 + [[(5, 5), (15, 15)]] * 4 + [[(5, 5)]] * listed + [[]] * (8 - listed)
-    task, pupil = MapTask(catalogue(sources, gold=8), config.resolve(None, {"maps.shift": 0}, "maps")), Pupil()
+    task, pupil = (
+        make_recipe(catalogue(sources, gold=8), config.resolve(None, {"maps.shift": 0}, "maps"), Resources()),
+        Pupil(),
+    )
     task.train_primary(pupil, SPLIT, None, np.random.default_rng(0))
     assert set(np.unique(pupil.targets[..., -1])) == completeness
 
@@ -53,7 +57,7 @@ def test_the_default_trusts_labels_outside_gold_as_far_as_they_are_complete(cata
 @pytest.mark.parametrize("recipe", ["default", "paper"])
 def test_e2l_learns_from_clean_and_blanked_held_out_gold_and_only_the_chosen_part(catalogue, recipe):
     task, rng = make_task(catalogue, recipe), np.random.default_rng(0)
-    examples = task.gold_examples(Member(SPLIT, {}), rng)
+    examples = task.gold_examples(Member(SPLIT, None, None), rng)
     assert examples.rows.tolist() == [4, 5, 6, 7, 4, 6]
     assert examples.targets[np.arange(6)].max(axis=(1, 2, 3)).tolist() == [1, 0, 1, 0, 0, 0]
     inputs, read = watched((24, 24, 3))

@@ -7,7 +7,8 @@ from keras_selfish.models.finder import corrector, finder
 from keras_selfish.models.subtraction import Subtraction
 from keras_selfish.runs import config
 from keras_selfish.tasks.maps.losses import MapLoss
-from keras_selfish.tasks.maps.task import MapTask
+from keras_selfish.tasks.recipe import Resources
+from keras_selfish.tasks.registry import make_recipe
 
 
 def blob(x, y, sigma, shape=(32, 40)):
@@ -55,7 +56,9 @@ def test_an_object_that_half_of_the_labels_miss_costs_no_more_than_a_coin_toss()
 
 @pytest.fixture
 def task(catalogue):
-    return MapTask(catalogue([[(3, 3)], []], gold=1, shape=(19, 22)), config.resolve(None, {"model.width": 4}, "maps"))
+    return make_recipe(
+        catalogue([[(3, 3)], []], gold=1, shape=(19, 22)), config.resolve(None, {"model.width": 4}, "maps"), Resources()
+    )
 
 
 def test_a_saved_finder_from_another_cutout_size_is_adopted(task, tmp_path):
@@ -70,7 +73,7 @@ def test_a_saved_finder_from_another_cutout_size_is_adopted(task, tmp_path):
 def test_a_model_that_ends_in_a_sigmoid_keeps_its_meaning(task):
     own = keras.Sequential([keras.Input((None, None, 2)), keras.layers.Conv2D(1, 1, activation="sigmoid")])
     x = np.random.default_rng(0).normal(size=(1, 19, 22, 2)).astype(np.float32)
-    np.testing.assert_allclose(task.method.loss.heat(task.build_primary(own)(x).numpy()), own(x), atol=1e-5)
+    np.testing.assert_allclose(task.loss.heat(task.build_primary(own)(x).numpy()), own(x), atol=1e-5)
 
 
 def test_a_model_of_the_wrong_shape_is_refused(task):

@@ -3,7 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from keras_selfish.data.dataset import Dataset, MaskLabels
+from keras_selfish.data.dataset import Dataset
+from keras_selfish.labels.masks import MaskLabels
 from keras_selfish.tasks.maps import augment
 from keras_selfish.tasks.maps.masks import Masks
 from keras_selfish.tasks.maps.objects import Candidate
@@ -11,14 +12,14 @@ from keras_selfish.tasks.maps.sources import Sources
 
 
 def sources_of(data):
-    return Sources(data, data.labels, 1.2)
+    return Sources(data, 1.2)
 
 
 def masks_of(maps):
     maps = np.asarray(maps, np.float32).reshape(*np.shape(maps)[:3], -1)
     rows = np.arange(len(maps))
     data = Dataset(rows.astype(str), maps, MaskLabels(maps, maps.shape[1:]), rows < 0, rows)
-    return Masks(data, data.labels)
+    return Masks(data)
 
 
 @given(st.floats(0, 29), st.floats(0, 19))
@@ -31,7 +32,7 @@ def test_a_rendered_source_is_found_where_it_is_even_at_the_border(catalogue, x,
 
 def test_a_source_five_pixels_from_a_catalogued_one_is_new_and_the_catalogued_one_is_not(catalogue):
     sources = sources_of(catalogue([[(10, 10)]]))
-    (found,) = sources.detect(0, sources.render(np.array([(10.8, 10), (15.8, 10)])), sources.label(0))
+    (found,) = sources.detect(0, sources.render([0], [np.array([(10.8, 10), (15.8, 10)])])[0], sources.label(0))
     assert found.position == pytest.approx((15.8, 10), abs=0.3)
 
 
@@ -39,7 +40,7 @@ def test_nothing_is_found_inside_a_masked_region(catalogue):
     valid = np.ones((1, 24, 24), bool)
     valid[0, :10] = valid[0, 18, 6] = False
     sources = sources_of(catalogue([[]], valid=valid))
-    found = sources.detect(0, sources.render(np.array([(5, 4), (6, 18)])), sources.blank())
+    found = sources.detect(0, sources.render([0], [np.array([(5, 4), (6, 18)])])[0], sources.blank())
     assert [np.round(one.position).tolist() for one in found] == [[6, 18]]
 
 

@@ -2,7 +2,8 @@ import numpy as np
 
 from keras_selfish import relabel
 from keras_selfish.loop.closed import Loop
-from keras_selfish.loop.publish import evaluate, publish
+from keras_selfish.loop.publish import conclude, evaluate, publish
+from keras_selfish.loop.steps import cubes_to_show
 from keras_selfish.runs.folder import open_run
 from keras_selfish.sky.simulate import SkySettings, simulate
 
@@ -49,8 +50,8 @@ def test_the_papers_loop_evolves_each_super_epoch_on_the_labels_of_the_last(tmp_
     with open_run(tmp_path / "run", data=str(catalog), config="paper", overrides=tiny) as run:
         loop = Loop(run)
         first, second = loop.run_all()
-        rows = first.outcome.train
-        assert second.cubes(rows[:3]).shape == (3, 5, 16, 16, 1)
-        assert not len(loop.splits[0].fit)
-        np.testing.assert_array_equal(loop.task.targets(rows, first.outcome), first.outcome.outputs[rows].clip(0, 1))
-        assert publish(loop, [first, second], report=False).metrics["kept_super_epoch"] == 2
+        rows = first.doubted
+        assert np.shape(cubes_to_show(loop.recipe, second.members[0], rows[:3], first)) == (3, 5, 16, 16, 1)
+        assert not len(loop.recipe.splits[0].trusted)
+        np.testing.assert_array_equal(loop.recipe.targets(rows, first), first.outputs[rows].clip(0, 1))
+        assert conclude(loop, [first, second]).findings.metrics["kept_super_epoch"] == 2

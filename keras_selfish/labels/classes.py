@@ -1,0 +1,145 @@
+"""One class for each row."""
+
+import dataclasses
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from keras_selfish.data.problems import Problems, quoted, some
+from keras_selfish.data.rows import Rows
+from keras_selfish.data.tables import Table
+from keras_selfish.data.tables.cells import name_finder, without_zeros
+from keras_selfish.errors import InputError
+from keras_selfish.files import Arrays
+from keras_selfish.labels.base import Judged, Labels, Scheme, Verdict, VerdictReader
+
+UNLABELLED = -1
+_CLASSES_SHOWN = 20
+
+
+@dataclass(frozen=True)
+class ClassLabels(Labels):
+    given: np.ndarray  # (N,) index into `names`, or UNLABELLED
+    names: list[str]  # as the user typed them
+    values: np.ndarray | None = None  # (classes, ...) each class as a row of the caller's array
+    protected: np.ndarray | None = None  # for new rows: the classes that the run's gold lacked
+
+    kind = task = "classes"
+    description = "class labels"
+    actions = ("accept", "reject", "correct")
+    how_to_check = "Check each label there, and correct or fill it in."
+
+    def lacking_in(self, gold: np.ndarray) -> np.ndarray:
+        """Classes that gold lacks. Nothing can tell whether their labels are wrong."""
+        return np.setdiff1d(np.arange(len(self.names)), self.given[gold]) if self.protected is None else self.protected
+
+    def save(self, folder: Path) -> tuple[dict[str, Any], Arrays]:
+        return {"classes": self.names, "values": _values_to_json(self.values)}, {"given": self.given}
+
+    @classmethod
+    def open(cls, entry: Mapping[str, Any], arrays: Arrays, folder: Path) -> Self:
+        return cls(arrays["given"], entry["classes"], _values_from_json(entry.get("values")))
+
+    def contents(self) -> list[Rows]:
+        return [self.given, np.array(self.names)]
+
+    def of_row(self, row: int) -> str | None:
+        return None if self.given[row] == UNLABELLED else self.names[self.given[row]]
+
+    def scheme(self, gold: np.ndarray) -> Scheme:
+        protected = self.lacking_in(gold).tolist()
+        return {"classes": self.names, "values": _values_to_json(self.values), "protected": protected}
+
+    @classmethod
+    def absent(cls, rows: int, scheme: Scheme) -> Self:
+        return cls(np.full(rows, UNLABELLED), scheme["classes"])
+
+    def following(self, scheme: Scheme) -> Self:
+        values = _values_from_json(scheme["values"]) if self.values is None else self.values
+        return dataclasses.replace(self, values=values, protected=np.array(scheme["protected"], int))
+
+    def in_given_form(self, result: np.ndarray) -> np.ndarray:
+        if self.values is not None:
+            return self.values[result]
+        whole = all(name.lstrip("-").isdecimal() and str(int(name[:18])) == name for name in self.names)
+        return np.array(self.names).astype(np.int64 if whole else str)[result]
+
+    def summary(self, gold: np.ndarray) -> list[str]:
+        labelled, names = self.given != UNLABELLED, self.names
+        counts, in_gold = (np.bincount(self.given[rows], minlength=len(names)) for rows in (labelled, gold))
+        shown = [f"{quoted(name)} {counts[k]:,} ({in_gold[k]:,})" for k, name in enumerate(names[:_CLASSES_SHOWN])]
+        more = ", ..." if len(names) > len(shown) else ""
+        lines = [f"{len(names):,} classes, with their rows (and gold rows): {', '.join(shown)}{more}"]
+        if not labelled.all():
+            lines.append(f"{(~labelled).sum():,} rows have no label, and will get one")
+        if lacking := [names[index] for index in self.lacking_in(gold)]:
+            lines.append(f"Gold has no row of {some(lacking)}; rows with those labels will keep them")
+        return lines
+
+    def strata(self) -> np.ndarray:
+        return self.given
+
+    def gold_problem(self, gold: np.ndarray) -> str | None:
+        if len(self.names) < 2:
+            return f"At least two classes are needed; the labels have {some(self.names) or 'none'}."
+        if len(np.unique(self.given[gold])) < 2:
+            return "Too little gold: all of it is of one class, and at least two are needed."
+        return None
+
+    def gold_table(self, rows: np.ndarray, pixel_origin: int) -> tuple[list[str], Iterable[tuple[Any, ...]]]:
+        return ["label"], ((row, self.of_row(row)) for row in rows)
+
+    def verdict_reader(self, table: Table, problems: Problems) -> VerdictReader:
+        find_class = name_finder(self.names, lambda name: without_zeros(" ".join(name.casefold().split())))
+        typed_labels = table.get("label")
+
+        def read(verdict: Verdict, line: int, row: int) -> Verdict:
+            typed, given = typed_labels[line], self.of_row(row)
+            if not typed:
+                if verdict.action != "reject":
+                    raise InputError(f"{verdict.action} needs the final label, in a column named label")
+                return dataclasses.replace(verdict, label=given)
+            found = find_class(typed)
+            if found is None:
+                raise InputError(f"label {quoted(typed)} is not a class of the data; they are {some(self.names, 10)}")
+            if verdict.action == "reject" and self.names[found] != given:
+                raise InputError(
+                    f"reject keeps the given label, {quoted(given or '')}, but the label is {quoted(typed)}; "
+                    "empty that cell, or write correct"
+                )
+            return dataclasses.replace(verdict, label=self.names[found])
+
+        return read
+
+    def labelled(self, rows: np.ndarray) -> np.ndarray:
+        return rows[self.given[rows] != UNLABELLED]
+
+    def admits(self, verdict: Verdict) -> bool:
+        return super().admits(verdict) and verdict.position is None and verdict.label in (None, *self.names)
+
+    def with_verdicts(self, judged: Judged, proposed: Rows | None) -> tuple[Self, list[int]]:
+        index_of = {name: index for index, name in enumerate(self.names)}
+        given = self.given.copy()
+        for row, (*_, last) in judged.items():
+            if last.label is not None and last.label not in index_of:
+                raise InputError(f"The verdict on {quoted(last.id)} names {quoted(last.label)}, which is not a class")
+            given[row] = given[row] if last.label is None else index_of[last.label]
+        return dataclasses.replace(self, given=given), [row for row in judged if given[row] != UNLABELLED]
+
+
+def _values_to_json(values: np.ndarray | None) -> dict[str, Any] | None:
+    """None for values that JSON cannot hold, or that would be large; the names then stand in."""
+    if values is None or values.size > 100 * len(values):
+        return None
+    try:
+        return {"items": json.loads(json.dumps(values.tolist(), allow_nan=False)), "dtype": values.dtype.str}
+    except (TypeError, ValueError):
+        return None
+
+
+def _values_from_json(entry: Mapping[str, Any] | None) -> np.ndarray | None:
+    return None if entry is None else np.array(entry["items"], entry["dtype"])

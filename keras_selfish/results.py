@@ -1,0 +1,124 @@
+"""What the Python functions return."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from keras_selfish import console
+from keras_selfish.errors import InputError
+from keras_selfish.labels.kinds import KINDS
+from keras_selfish.loop import predict
+from keras_selfish.loop.fitted import Fitted
+from keras_selfish.models.given import GivenModel
+from keras_selfish.tasks.outputs import Answers
+from keras_selfish.tasks.recipe import Resources
+from keras_selfish.tasks.training import pack, unpack
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """What `relabel` and `predict` return. Each array has an entry for every input row.
+
+    Attributes:
+        labels: The repaired labels, in the values, shape and dtype of the given ones.
+        confidence: The chance that each of them is right.
+        given_confidence: The chance that the given label was right; NaN where there was none.
+        changed: Which rows have another label than they were given.
+        metrics: Counts, estimates and warnings, as in `metrics.json`.
+    """
+
+    labels: np.ndarray
+    confidence: np.ndarray
+    given_confidence: np.ndarray
+    changed: np.ndarray
+    metrics: dict[str, Any]
+    # Not fields, so that code which builds or unpacks a result sees the five above.
+    _table: ClassVar[dict[str, Any] | None] = None
+    _run: ClassVar["FittedRun | None"] = None
+
+    @classmethod
+    def of(cls, answers: Answers, metrics: dict[str, Any], run: "FittedRun") -> "Result":
+        result = cls(answers.labels, answers.confidence, answers.given_confidence, answers.changed, metrics)
+        vars(result).update(_table=answers.table, _run=run)
+        return result
+
+    def __repr__(self) -> str:
+        warnings = len(self.metrics.get("warnings", ()))
+        noted = f", {warnings} warning{'s' * (warnings > 1)}" * bool(warnings)
+        return f"Result({len(self.changed):,} rows, {int(np.sum(self.changed)):,} changed{noted})"
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """The columns of `labels.csv`, or for a catalogue those of `discoveries.csv`. Masks give a line per row."""
+        import pandas
+
+        plain = {name: getattr(self, name) for name in ("confidence", "given_confidence", "changed")}
+        return pandas.DataFrame(self._table or plain).infer_objects()
+
+    def predict(self, x: Any, y: Any = None, *, ids: Any = None) -> "Result":
+        """Label new rows with the models behind this result. See `FittedRun.predict`."""
+        if self._run is None:
+            raise InputError("This Result was not made by relabel or predict, so it has no models.")
+        return self._run.predict(x, y, ids=ids)
+
+
+class FittedRun:
+    """A finished run, as `load_run` returns it."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+        self._resources = Resources(fitted.model)
+
+    def __repr__(self) -> str:
+        preparation = self._fitted.preparation
+        return f"FittedRun({KINDS[preparation.kind].description}, rows of {preparation.raw_shape})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._fitted,)
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        """Those of the run's own rows, as in its `metrics.json`."""
+        return self._fitted.metrics
+
+    @console.speaking_python()
+    def predict(self, x: Any, y: Any = None, *, ids: Any = None) -> Result:
+        """Repair the labels of new rows, and give one to rows that have none.
+
+        Args:
+            x: Rows like the run's, unscaled: an array or a `tf.data.Dataset`. Or the path of a table, `.npz` file or
+                folder, which brings its own labels and ids.
+            y: Their labels, if they have any.
+            ids: A name for each row.
+
+        Returns:
+            A `Result` for these rows. Its `metrics["warnings"]` says if they are unlike the run's.
+        """
+        fitted = self._fitted
+        if isinstance(x, str | os.PathLike):
+            if y is not None or ids is not None:
+                raise InputError("x is a path, whose file gives the labels and ids, so y and ids must be None.")
+            read = predict.source_reader(fitted, os.fspath(x), predict.settings_for_new_rows(fitted))
+        else:
+            read = predict.array_reader(fitted, x, y, ids)
+        # The user's own model gets its weights back each time, so nothing that was built on it can be kept.
+        resources = Resources(fitted.model) if fitted.model and fitted.model.live is not None else self._resources
+        with restoring(fitted.model), predict.prediction(fitted, read, resources) as (outputs, found, _):
+            return Result.of(outputs.answers(), found.metrics, self)
+
+
+@contextmanager
+def restoring(model: GivenModel | None) -> Iterator[None]:
+    """Put the weights of the user's own object back after the block."""
+    variables = model.live.variables if model and model.live is not None else []
+    before = pack(variables)
+    try:
+        yield
+    finally:
+        unpack(variables, before)

@@ -1,0 +1,154 @@
+"""Where a run's data comes from, whether it has changed, and how."""
+
+import dataclasses
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from keras_selfish import console, files
+from keras_selfish.data.dataset import Dataset
+from keras_selfish.data.problems import some
+from keras_selfish.data.rows import Rows, chunks
+from keras_selfish.data.scaling import block_rows, rescaled, unscaled
+from keras_selfish.data.sizes import row_shape, split_by_size
+from keras_selfish.errors import InputError
+from keras_selfish.labels.base import Labels
+from keras_selfish.models.given import Expectation
+from keras_selfish.readers.checks import check_gold
+from keras_selfish.readers.fingerprint import fingerprint
+from keras_selfish.readers.inventory import TFDS_PREFIX
+from keras_selfish.readers.load import load
+from keras_selfish.runs import decoded
+from keras_selfish.runs.ledger import Ledger
+from keras_selfish.runs.verdicts import row_digest
+from keras_selfish.settings import DataSettings
+
+ARRAYS = "arrays"  # the source of a run that began in Python
+DEMO_SKY = "sky"
+MODEL, MODEL_FILE = "model", "given-model.keras"
+ORIGIN = "origin.json"
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Of one version of the decoded data."""
+
+    source: str
+    fingerprint: str
+    without_gold_table: str = ""  # the fingerprint of the source alone
+    warnings: list[str] = field(default_factory=list)
+
+    @classmethod
+    def read(cls, folder: Path) -> "Origin | None":
+        try:
+            entry = files.read_json(folder / ORIGIN)
+        except (InputError, OSError):
+            return None
+        return cls(entry["source"], entry["fingerprint"], entry.get("without_gold_table", ""), entry["warnings"])
+
+    def write(self, folder: Path) -> None:
+        files.write_json(folder / ORIGIN, vars(self))
+
+
+def absolute(source: str) -> str:
+    return source if source.startswith(TFDS_PREFIX) else str(Path(source).expanduser().absolute())
+
+
+def locate(folder: Path, source: str) -> str:
+    return source if source.startswith(TFDS_PREFIX) else str(folder / source)
+
+
+def is_there(folder: Path, source: str) -> bool:
+    return source.startswith(TFDS_PREFIX) or (source not in ("", ARRAYS) and (folder / source).exists())
+
+
+def identify(ledger: Ledger, source: str, settings: DataSettings, old: Origin | None) -> tuple[Origin, list[Path]]:
+    """The source's origin, which is `old` if only its gold table has gone since; and all the files that it names."""
+    place = locate(ledger.folder, source)
+    # Without its gold table, a source may lack a column that the settings name.
+    alone = fingerprint(place, dataclasses.replace(settings, gold_table=""), need_labels=not settings.gold_table)
+    if not settings.gold_table:
+        return Origin(source, alone.digest, alone.digest), alone.paths
+    # A run of format 1 has no fingerprint of its source alone.
+    unchanged = old and (
+        old.without_gold_table == alone.digest or (not old.without_gold_table and old.source == source)
+    )
+    if old and unchanged and not Path(settings.gold_table).exists():
+        console.warn(f"The gold table {settings.gold_table} is gone, so the run uses its own copy of those rows.")
+        return dataclasses.replace(old, source=source), alone.paths
+    both = fingerprint(place, settings, alone)
+    return Origin(source, both.digest, alone.digest), both.paths
+
+
+def identify_arrays(data: Dataset[Labels]) -> Origin:
+    digest = hashlib.sha256()
+    arrays: list[Rows] = [data.ids, data.x, data.gold, data.groups, *data.labels.contents()]
+    for array in arrays:
+        digest.update(str(array.shape).encode())
+        for rows in chunks(np.arange(len(array)), 256):
+            digest.update(array[rows].tobytes())
+    return Origin(ARRAYS, digest.hexdigest())
+
+
+def simulate_demo_sky(ledger: Ledger) -> str:
+    from keras_selfish.sky.simulate import SkySettings, simulate  # GalSim is slow to import
+
+    console.say(f"No --data was given, so this run uses the simulated demo sky, in {ledger.folder / DEMO_SKY}.")
+    with ledger.staging(DEMO_SKY) as stage:
+        catalog = simulate(stage.folder / DEMO_SKY, SkySettings())
+    return catalog.relative_to(stage.folder).as_posix()
+
+
+def decode(
+    source: str | Dataset, settings: DataSettings, expects: Expectation, target: Path, earlier: Dataset | None
+) -> list[str]:
+    """Read and check the data, and keep it in `target`. Rows that `earlier` holds are copied. Returns the warnings."""
+    with console.collect_warnings() as warnings:
+        if isinstance(source, Dataset):
+            check_gold(source)
+        else:
+            source = load(source, settings, target, need_gold=True, scale=expects.scaled)
+    if expects.scaling:
+        source = dataclasses.replace(source, x=rescaled(source.x, expects.scaling))
+    decoded.save(source, target)
+    return warnings
+
+
+@dataclass(frozen=True)
+class Change:
+    """From one version of the data to the next."""
+
+    conflict: str = ""  # why the new one is not the old one with more rows or other gold
+    additions: str = ""  # empty if the two are the same
+
+
+def compare(old: Dataset[Labels], new: Dataset[Labels]) -> Change:
+    if old.labels.kind != new.labels.kind:
+        return Change(f"it holds {new.labels.description}")
+    row_of = {name: row for row, name in enumerate(new.ids.tolist())}
+    if gone := [name for name in old.ids.tolist() if name not in row_of]:
+        return Change(f"it lacks the ids {some(gone)}")
+    rows = np.array([row_of[name] for name in old.ids.tolist()])
+    before, after = dict(_row_digests(old)), dict(_row_digests(new))
+    if other := [old.ids[row] for row, now in enumerate(rows.tolist()) if before[row] != after[now]]:
+        return Change(f"the ids {some(other)} are of other rows")
+    relabelled = np.array([old.labels.of_row(row) != new.labels.of_row(now) for row, now in enumerate(rows.tolist())])
+    if len(unchecked := old.ids[relabelled & ~new.gold[rows] & ~old.gold]):
+        return Change(f"the ids {some(unchecked)} have other labels, and are not gold")
+    counts = {"new rows": len(new) - len(old), "more gold rows": new.gold.sum() - old.gold.sum()}
+    if additions := " and ".join(f"{count:,} {what}" for what, count in counts.items() if count > 0):
+        return Change(additions=additions)
+    if relabelled.any() or not np.array_equal(old.gold, new.gold[rows]):
+        return Change(additions="other gold")
+    same = np.array_equal(old.ids, new.ids) and np.array_equal(old.groups, new.groups)
+    return Change(additions="" if same else "its rows in another order or grouping")
+
+
+def _row_digests(data: Dataset[Labels]) -> Iterator[tuple[int, str]]:
+    raw = unscaled(data.x)
+    for part in split_by_size(raw, np.arange(len(data))):
+        for rows in chunks(part, block_rows((0, *row_shape(raw, part[0])))):
+            yield from ((row, row_digest(data, row, one)) for row, one in zip(rows.tolist(), raw[rows], strict=True))

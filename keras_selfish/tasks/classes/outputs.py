@@ -1,0 +1,122 @@
+"""The results for class labels: `labels.csv`, the report and the scores."""
+
+import dataclasses
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from keras_selfish import console
+from keras_selfish.data.dataset import Dataset
+from keras_selfish.data.problems import some
+from keras_selfish.data.tables import write_table
+from keras_selfish.labels.classes import UNLABELLED, ClassLabels
+from keras_selfish.readers.truth import read_true_classes
+from keras_selfish.report.content import Report
+from keras_selfish.tasks.classes import telling
+from keras_selfish.tasks.classes.decisions import Decisions, calibration_error, decide, most_likely, score_labels
+from keras_selfish.tasks.classes.notes import ClassNotes
+from keras_selfish.tasks.outputs import Answers, Evolve, Findings, Outputs
+from keras_selfish.tasks.records import Outcome
+
+
+class ClassOutputs(Outputs):
+    data: Dataset[ClassLabels]
+
+    @cached_property
+    def decisions(self) -> Decisions:
+        return self._decide(self.outcome)
+
+    def describe(self) -> Findings:
+        self._warn_of_limits()
+        metrics: dict[str, Any] = {
+            "rows": len(self.data),
+            "gold_rows": int(self.data.gold.sum()),
+            "reviewed_rows": len(self.data.reviewed),
+            "changed": int(self.decisions.changed.sum()),
+            "classes": self.data.labels.names,
+        }
+        if not self.of_new_rows:
+            metrics["estimates"] = self.outcome.assessment.figures
+        return Findings(telling.describe(self.decisions, self.outcome), metrics, [])
+
+    def write(self, folder: Path) -> list[Path]:
+        columns = self._columns(np.array([*self.data.labels.names, ""], object))
+        columns |= {name: columns[name].round(6) for name in ("confidence", "given_confidence")}
+        write_table(folder / "labels.csv", list(columns), zip(*columns.values(), strict=True))
+        return [folder / "labels.csv"]
+
+    def answers(self) -> Answers:
+        decisions, labels = self.decisions, self.unreviewed.labels
+        values = labels.in_given_form(np.arange(len(labels.names)))
+        shown = np.array([*(values.tolist() if values.ndim == 1 else labels.names), None], object)
+        return Answers(
+            labels.in_given_form(decisions.labels),
+            decisions.confidence,
+            decisions.given_confidence,
+            decisions.changed,
+            self._columns(shown),
+        )
+
+    def report(self, history: list[Outcome], evolve: Evolve) -> Report:
+        names = self.data.labels.names
+        return telling.build_report(
+            self.data, names, self.decisions, self.outcome, history, evolve, self.support_frames
+        )
+
+    def evaluate(self, history: list[Outcome], truth: Path) -> Findings:
+        rows, decisions, classes = self.outcome.doubted, self.decisions, len(self.data.labels.names)
+        right, given = read_true_classes(truth, self.data)[rows], self.data.labels.given[rows]
+        ours = score_labels(decisions.labels[rows], given, right)
+        baseline = score_labels(most_likely(history[0].baseline, rows), given, right)
+        known, joint = (right < classes) & (given != UNLABELLED), np.zeros((classes, classes))
+        np.add.at(joint, (right[known], given[known]), 1)
+        metrics = {
+            "rows": len(rows),
+            "noise_matrix": (joint / np.maximum(joint.sum(axis=1, keepdims=True), 1)).round(6).tolist(),
+            "clean_before": float(np.mean(given == right)),
+            "selfish_evolution": ours,
+            "baseline": baseline,
+            "clean_by_super_epoch": [float(np.mean(self._decide(o).labels[rows] == right)) for o in history],
+            "calibration_error": calibration_error(decisions.confidence[rows], decisions.labels[rows] == right),
+        }
+        sentences = [
+            f"Of {len(rows):,} non-gold labels, {metrics['clean_before']:.2%} were right and {ours['clean']:.2%} are "
+            f"now: {ours['repaired']:,} repaired, {ours['spoiled']:,} spoiled.",
+            f"The baseline, the first primary model's own output, gets {baseline['clean']:.2%} right.",
+        ]
+        return Findings(sentences, metrics, [])
+
+    def _columns(self, names: np.ndarray) -> dict[str, np.ndarray]:
+        """`names` ends with what stands for no label."""
+        return {
+            "id": self.data.ids,
+            "given_label": names[self.decisions.given],
+            "label": names[self.decisions.labels],
+            "confidence": self.decisions.confidence,
+            "given_confidence": self.decisions.given_confidence,
+            "changed": self.decisions.changed,
+        }
+
+    def _warn_of_limits(self) -> None:
+        labels, notes = self.data.labels, self.outcome.members[0].notes
+        if lacking := [labels.names[index] for index in labels.lacking_in(self.data.gold)]:
+            console.warn(f"Gold has no row of these classes, so rows that carry them keep their label: {some(lacking)}")
+        if self.of_new_rows or not isinstance(notes, ClassNotes):
+            return
+        if notes.came_trained:
+            console.warn("The model came trained. If it has seen the gold rows, the estimates are too good.")
+        if notes.hidden_matrix is not None:
+            console.warn(
+                "The model has memorised the given labels. That hides wrong ones, also from the estimates. "
+                "An untrained model, or an earlier state of this one, may repair more."
+            )
+
+    def _decide(self, outcome: Outcome) -> Decisions:
+        """Changes count from the user's own labels, whether E2L or a verdict made them."""
+        labels, own = self.data.labels, self.unreviewed.labels.given
+        decisions = decide(outcome, labels.given, labels.lacking_in(self.data.gold), self.config.classes.threshold)
+        overruled = own != labels.given
+        decisions.given_confidence[overruled] = np.where(own[overruled] == UNLABELLED, np.nan, 0)
+        return dataclasses.replace(decisions, given=own)

@@ -1,0 +1,38 @@
+"""The task of each kind of label: its recipes, by the name that a config gives, and its outputs."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from keras_selfish.data.dataset import Dataset
+from keras_selfish.settings import Config
+from keras_selfish.tasks.classes.outputs import ClassOutputs
+from keras_selfish.tasks.classes.paper import PaperClassRecipe
+from keras_selfish.tasks.classes.posterior import PosteriorRecipe
+from keras_selfish.tasks.maps.outputs import MapOutputs
+from keras_selfish.tasks.maps.paper import PaperMapRecipe
+from keras_selfish.tasks.maps.trusted import TrustedRecipe
+from keras_selfish.tasks.outputs import Outputs
+from keras_selfish.tasks.recipe import Recipe, Resources
+
+
+@dataclass(frozen=True)
+class Task:
+    method: Callable[[Config], str]
+    recipes: Mapping[str, type[Recipe]]
+    outputs: type[Outputs]
+
+
+TASKS = {
+    "classes": Task(
+        lambda config: config.classes.method, {"paper": PaperClassRecipe, "posterior": PosteriorRecipe}, ClassOutputs
+    ),
+    "maps": Task(lambda config: config.maps.method, {"paper": PaperMapRecipe, "trusted": TrustedRecipe}, MapOutputs),
+}
+
+
+def recipe_type(task: str, config: Config) -> type[Recipe]:
+    return TASKS[task].recipes[TASKS[task].method(config)]
+
+
+def make_recipe(data: Dataset, config: Config, resources: Resources) -> Recipe:
+    return recipe_type(data.labels.task, config)(data, config, resources)
