@@ -59,7 +59,8 @@ class _FixedRate:
 
 
 def _read_rate(optimizer: Optimizer) -> float:
-    with keras.StatelessScope([(variable, variable + 1) for variable in optimizer.variables if not variable.shape]):
+    counters = [variable for variable in optimizer.variables if len(variable.shape) == 0]
+    with keras.StatelessScope([(counter, counter + 1) for counter in counters]):
         a_step_later = float(optimizer.learning_rate)
     if a_step_later != float(optimizer.learning_rate):
         raise InputError(

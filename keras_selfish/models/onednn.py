@@ -48,12 +48,18 @@ def fewest_rows(graph: tf.Graph) -> float:
         return 0
     if not _has_avx512() and any(map(_needs_avx512, gradients)):
         return math.inf
-    sizes = [op.outputs[0].shape[1:].num_elements() for op in convolutions if "gradient_tape/" not in op.name]
-    values = sum(size or math.inf for size in sizes)  # of one row; an unknown size counts as large
+    values = sum(size or math.inf for size in _forward_sizes(convolutions))  # an unknown size counts as large
     if gradients:  # the plain kernels pass over all the weights for each row
         values = 4 * values + sum(op.outputs[0].shape.num_elements() or 0 for op in gradients) / 3
-    calls = len(convolutions) + len(gradients) + sum(op.type in _PRODUCTS for op in operations)
-    return max(calls * _VALUES_PER_CALL / values, 1 if _has_avx512() else 2)
+    products = [op for op in operations if op.type in _PRODUCTS]
+    values += sum(size or 0 for size in _forward_sizes(products))
+    calls = len(convolutions) + len(gradients) + len(products)
+    return max(calls * _VALUES_PER_CALL / max(values, 1), 1 if _has_avx512() else 2)
+
+
+def _forward_sizes(operations: list[tf.Operation]) -> list[int | None]:
+    """The number of values that each gives for one row."""
+    return [op.outputs[0].shape[1:].num_elements() for op in operations if "gradient_tape/" not in op.name]
 
 
 def _on_plain_kernels(traced: Any, arguments: tuple[Any, ...]) -> Any:

@@ -9,14 +9,20 @@ import psutil
 import pytest
 from evolve.plain_keras import warm_up
 
-from keras_selfish.errors import DivergedError, InputError
-from keras_selfish.evolve.cluster import divide_devices
+from keras_selfish import console
+from keras_selfish.errors import DivergedError, InputError, SelfishError
+from keras_selfish.evolve.cluster import Actors, divide_devices
 from keras_selfish.evolve.evolver import Evolver
 from keras_selfish.evolve.support import Support
 from keras_selfish.evolve.workers import open_workers
 
+# Its workers would start with another backend, and Ray counts a GPU that TensorFlow cannot use.
 HOLD_A_CLUSTER = """
+import os
+from keras_selfish import backend
 from keras_selfish.evolve.cluster import connect
+os.environ.update(KERAS_BACKEND="jax", TF_ENABLE_ONEDNN_OPTS="0", CUDA_VISIBLE_DEVICES="99")
+backend.gpus = lambda: ["pretended"]
 with connect(None, workers=2) as ray:
     print(ray.get_runtime_context().gcs_address, flush=True)
     input()
@@ -49,7 +55,7 @@ def cluster():
         head.communicate("\n")
 
 
-def test_a_cluster_gives_the_single_process_cubes_even_when_a_worker_is_killed(job, cluster):
+def test_a_cluster_gives_the_single_process_cubes_even_when_a_worker_is_killed(job, cluster, monkeypatch):
     (evolver, shards), (address, head) = job, cluster
     assert address.startswith("127.0.0.1:")
     read = []
@@ -59,7 +65,8 @@ def test_a_cluster_gives_the_single_process_cubes_even_when_a_worker_is_killed(j
             read.append(shard)
             yield shard
 
-    with open_workers(evolver, workers=2, ray_address=address) as workers:
+    with console.collect_warnings() as warnings, open_workers(evolver, workers=2, ray_address=address) as workers:
+        assert "cannot use the GPUs that Ray counts" in warnings[0]
         stream = workers.map(lazily())
         cubes = [next(stream), next(stream)]
         assert len(read) <= 5
@@ -77,6 +84,12 @@ def test_a_cluster_gives_the_single_process_cubes_even_when_a_worker_is_killed(j
 
         with pytest.raises(DivergedError, match=r"^cannot evolve row 0"):
             list(workers.map([(np.full((1, 4), np.nan), [0], None)]))
+
+        monkeypatch.setattr(Actors, "_gpus_work", lambda _: False)
+        for name in ("NOTICE_SECONDS", "PATIENCE_SECONDS"):
+            monkeypatch.setattr(f"keras_selfish.evolve.cluster.{name}", 0.1)
+        with pytest.raises(SelfishError, match="cluster is busy"), open_workers(evolver, 1, address):
+            pass
 
 
 def test_only_workers_need_ray(job, monkeypatch):

@@ -57,3 +57,36 @@ def test_resumed_training_equals_undisturbed_training_with_dropout_and_batch_nor
 def test_divergence_stops_with_its_cause():
     with pytest.raises(DivergedError, match=r"loss became (inf|nan).*learning_rate"):
         make_trainer(optimizer="sgd", learning_rate=1e12, batch_size=5).fit(lesson(2))
+
+
+def test_mixed_precision_learns_from_gradients_too_small_for_float16(tmp_path):
+    def trained(dtype, *epochs):
+        keras.utils.set_random_seed(0)
+        model = keras.Sequential([keras.Input((3,)), keras.layers.Dense(2, dtype=dtype)])
+        settings = Training(optimizer="sgd", learning_rate=1e7, batch_size=50)
+        trainer = Trainer(model, lambda y, output: 1e-8 * keras.losses.mean_squared_error(y, output), settings)
+        for count in epochs:
+            trainer.begin(tmp_path / dtype, "Test")
+            trainer.fit(lesson(count))
+        return trainer.predict(X)
+
+    np.testing.assert_allclose(trained("mixed_float16", 2, 5), trained("float32", 5), atol=0.02)
+
+
+@pytest.mark.parametrize("declared", [True, False])
+def test_predict_takes_rows_of_any_size_and_traces_once_for_each_at_most(declared):
+    traced = []
+
+    class Double(keras.Model):
+        def call(self, x):
+            traced.append(x.shape)
+            return 2 * x
+
+    model = keras.Sequential([keras.Input((None, None, 1)), Double()]) if declared else Double()
+    model(np.ones((1, 1, 1, 1)))
+    trainer = Trainer(model, keras.losses.mean_squared_error, Training(batch_size=2))
+    traced.clear()
+    for rows, side in (5, 4), (1, 6), (3, 4), (7, 6):
+        x = RNG.normal(size=(rows, side, side, 1)).astype("f")
+        np.testing.assert_array_equal(trainer.predict(x), 2 * x)
+    assert len(traced) == (1 if declared else 2)
