@@ -1,4 +1,5 @@
 import os
+import tarfile
 from pathlib import Path
 
 import pytest
@@ -33,3 +34,11 @@ def telescope(tmp_path):
 @pytest.fixture
 def forms(shared_data):
     return shared_data / "fits-forms"
+
+
+@pytest.fixture
+def stored_runs(tmp_path):
+    """Small finished runs of format 1, `classes` and `transients`, beside the first one's `blobs.npz`."""
+    with tarfile.open(Path(__file__).parent / "runs" / "format-1.tar.gz") as archive:
+        archive.extractall(tmp_path / "stored", filter="data")
+    return tmp_path / "stored"

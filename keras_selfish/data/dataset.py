@@ -27,6 +27,7 @@ class Dataset(Generic[LabelsT]):
     channels: tuple[str, ...] = ()  # what the last axis of `x` holds, where that is known
     # What the reader chose from these rows, as JSON values. Later rows must be read with the same choices.
     decoding: dict[str, Any] = field(default_factory=dict)
+    keys: np.ndarray | None = None  # (N,) follow the content of each row's files, so that none is decoded twice
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -16,7 +16,7 @@ _GRID = 4  # an image's layout is its mean in so many bands each way
 _USUAL_SHARE = 0.99
 _NOTABLE_SHARE = 0.1
 _BY_CHANCE = 1e-4
-_FAR_BEYOND = 10  # times the greatest distance among the run's own rows
+_FAR_BEYOND = 3  # times the greatest distance among the run's own rows
 
 
 def describe(x: Rows) -> Arrays:

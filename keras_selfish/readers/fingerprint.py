@@ -33,7 +33,7 @@ def fingerprint(
     digest, hashes = hashlib.sha256(), dict(known.hashes if known else {})
     for part in _contents(str(source), settings, need_labels):
         if isinstance(part, Path):
-            hashes[part] = hashes.get(part) or _file_hash(part)
+            hashes[part] = hashes.get(part) or file_hash(part)
         digest.update(hashlib.sha256(hashes[part] if isinstance(part, Path) else part).digest())
     if not str(source).startswith(inventory.TFDS_PREFIX):
         hashes.setdefault(inventory.existing(str(source)), b"")
@@ -63,7 +63,7 @@ def _contents(source: str, settings: DataSettings, need_labels: bool) -> Iterato
             yield from (images.file_on_disk(table.file("file", row)) for row in range(len(table)))
 
 
-def _file_hash(path: Path) -> bytes:
+def file_hash(path: Path) -> bytes:
     digest = hashlib.sha256()
     try:
         if not path.is_file():

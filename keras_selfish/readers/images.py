@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +13,7 @@ from PIL import ExifTags, Image, ImageOps
 
 from keras_selfish import console, limits
 from keras_selfish.data.problems import Problems, reading
-from keras_selfish.data.rows import FileRows, write_rows
+from keras_selfish.data.rows import FileRows, Rows, write_rows
 from keras_selfish.data.tables import Table
 from keras_selfish.errors import InputError
 
@@ -41,6 +41,14 @@ class Layout:
         return np.dtype(np.uint16 if self.deep else np.uint8)
 
 
+@dataclass(frozen=True)
+class Copies:
+    """Images that were decoded before."""
+
+    stored: Rows
+    rows: dict[int, int]  # of the table -> of `stored`
+
+
 def is_image_name(name: str) -> bool:
     return bool(_ORDINARY.search(name) or _FITS.search(name))
 
@@ -50,10 +58,12 @@ def file_on_disk(path: Path) -> Path:
     return path.with_name(path.name.rpartition("[")[0]) if path.name[-1:] == "]" and _FITS.search(path.name) else path
 
 
-def store_images(table: Table, side: int, path: Path, problems: Problems, layout: Layout | None = None) -> FileRows:
+def store_images(
+    table: Table, side: int, path: Path, problems: Problems, layout: Layout | None = None, copies: Copies | None = None
+) -> FileRows:
     """Decode the table's `file` column. An image that cannot be read is a problem, and its row stays black."""
     held: dict[int, Image.Image] = {}
-    found, readable = _read_headers(table, held, problems)
+    found, readable = _read_headers(table, held, copies.rows if copies else (), problems)
     layout = layout or choose_layout(found[readable], side)
     shape = (len(table), *layout.shape)
     limits.check_disk(path, math.prod(shape) * layout.dtype.itemsize)
@@ -62,7 +72,9 @@ def store_images(table: Table, side: int, path: Path, problems: Problems, layout
         with console.progress("Decoding images", len(table), "images") as bar:
             for row in range(len(table)):
                 pixels = np.zeros(layout.shape, layout.dtype)
-                if readable[row]:
+                if copies and row in copies.rows:
+                    pixels = copies.stored[np.array([copies.rows[row]])]
+                elif readable[row]:
                     with problems.catching(table.where(row)):
                         pixels = fit(held.pop(row), layout) if row in held else _decode(table.file("file", row), layout)
                 yield pixels
@@ -89,12 +101,16 @@ def layout_of(shape: tuple[int, ...], dtype: str, name: str) -> Layout:
     return Layout(shape[0], shape[1], shape[2:] == (3,), dtype == "uint16")
 
 
-def _read_headers(table: Table, held: dict[int, Image.Image], problems: Problems) -> tuple[np.ndarray, np.ndarray]:
+def _read_headers(
+    table: Table, held: dict[int, Image.Image], known: Container[int], problems: Problems
+) -> tuple[np.ndarray, np.ndarray]:
     """What the headers say, for `choose_layout`; and which rows have a readable one."""
     found, readable = np.zeros((len(table), 4), np.int32), np.zeros(len(table), bool)
     with console.progress("Opening images", len(table), "images") as bar:
         for row, cell in enumerate(table["file"]):
             bar.update()
+            if row in known:
+                continue
             with problems.catching(table.where(row)):
                 if not cell:
                     raise InputError("the file cell is empty")

@@ -16,6 +16,7 @@ _COLUMNS = ("ids", "gold", "groups", "reviewed")
 
 def save(dataset: Dataset[Labels], folder: Path) -> None:
     entry, arrays = dataset.labels.save(folder)
+    arrays |= {} if dataset.keys is None else {"keys": dataset.keys}
     files.write_arrays(folder / ARRAYS, arrays | {name: getattr(dataset, name) for name in _COLUMNS})
     entry |= {"kind": dataset.labels.kind, "channels": dataset.channels, "decoding": dataset.decoding}
     files.write_json(folder / MARKER, entry | {"x": storage.save_rows(dataset.x, folder, "x")})
@@ -28,6 +29,7 @@ def open_dataset(folder: Path) -> Dataset[Labels]:
             x=storage.open_rows(entry["x"], folder),
             labels=KINDS[entry["kind"]].open(entry, arrays, folder),
             channels=tuple(entry["channels"]),
+            keys=arrays.get("keys"),
             decoding=entry["decoding"],
             **{name: arrays[name] for name in _COLUMNS},
         )

@@ -110,7 +110,7 @@ def decode(
         if isinstance(source, Dataset):
             check_gold(source)
         else:
-            source = load(source, settings, target, need_gold=True, scale=expects.scaled)
+            source = load(source, settings, target, need_gold=True, scale=expects.scaled, earlier=earlier)
     if expects.scaling:
         source = dataclasses.replace(source, x=rescaled(source.x, expects.scaling))
     decoded.save(source, target)

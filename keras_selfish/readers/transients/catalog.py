@@ -12,6 +12,7 @@ from keras_selfish.data.problems import Problems, quoted
 from keras_selfish.data.tables import Table
 from keras_selfish.errors import InputError
 from keras_selfish.labels.sources import CHANNELS, SourceLabels
+from keras_selfish.readers.earlier import content_keys, known_rows
 from keras_selfish.readers.preparation import Preparation
 from keras_selfish.readers.transients.inspection import Inspection, warn_if_centred
 from keras_selfish.readers.transients.spool import Spool
@@ -36,7 +37,12 @@ def files_of(table: Table) -> list[Path]:
 
 
 def load_catalog(
-    table: Table, settings: DataSettings, folder: Path, problems: Problems, like: Preparation | None = None
+    table: Table,
+    settings: DataSettings,
+    folder: Path,
+    problems: Problems,
+    like: Preparation | None = None,
+    earlier: Dataset | None = None,
 ) -> Dataset[SourceLabels]:
     """Read every pair once into `folder`. Raises all that is in `problems`, with what it finds itself."""
     table.require("id", "science", "template")
@@ -52,24 +58,30 @@ def load_catalog(
     gold = table.flags("gold", problems)
     pixels, sky = read_positions(table, settings.pixel_origin, problems)
 
+    keys = content_keys(table, ["science", "template"], first)
+    known = known_rows(keys, earlier)
+    chosen = like.decoding if like else earlier.decoding if earlier and known else {}
     folder.mkdir(parents=True, exist_ok=True)
     inspection, sources = Inspection(table), []
     with tempfile.TemporaryFile(dir=folder) as file, console.progress("Reading", len(first), "pairs") as bar:
         spool = Spool(file, folder, len(first))
-        for lines in lines_of.values():
+        for row, lines in enumerate(lines_of.values()):
             _check_repeats(table, lines, gold, problems)
-            if pair := _read_pair(table, lines[0], problems):
+            if earlier and row in known:
+                pair: Pair | None = _stored_pair(earlier, known[row])
+            elif pair := _read_pair(table, lines[0], problems):
                 inspection.note(pair, lines[0])
+            if pair:
                 sources.append(_locate(table, lines, pair, pixels, sky, problems))
                 if not problems:
-                    spool.add(pair)
+                    spool.add(pair, at_common_depth=row in known)
             bar.update()
         inspection.conclude(problems)
         if not first:
             problems.add(f"{table.path} has no rows")
         problems.raise_if_any()
         # A run of format 1 did not keep this choice, so its new rows make their own.
-        decoding = like.decoding if like and like.decoding else {"template_depth": spool.template_depth()}
+        decoding = chosen or {"template_depth": spool.template_depth()}
         x, valid, wcs = spool.finish(decoding["template_depth"])
 
     ids, objects = np.array(list(lines_of)), np.array(table.get("object"))[first]
@@ -77,9 +89,16 @@ def load_catalog(
     labels = SourceLabels(rows, np.concatenate(sources), spool.sizes, wcs, objects, valid, has_catalogue=has_catalogue)
     if not like:
         warn_if_centred(labels)
-    keys = [f"object {name}" if name else f"row {row}" for row, name in enumerate(objects)]
+    owners = [f"object {name}" if name else f"row {row}" for row, name in enumerate(objects)]
     return Dataset(
-        ids, x, labels, gold[first], np.unique(keys, return_inverse=True)[1], channels=CHANNELS, decoding=decoding
+        ids,
+        x,
+        labels,
+        gold[first],
+        np.unique(owners, return_inverse=True)[1],
+        channels=CHANNELS,
+        decoding=decoding,
+        keys=keys,
     )
 
 
@@ -107,6 +126,12 @@ def _read_pair(table: Table, line: int, problems: Problems) -> Pair | None:
     with problems.catching(table.where(line)):
         return pairs.make_pair(*images) if len(images) == 2 else None
     return None
+
+
+def _stored_pair(data: Dataset[SourceLabels], row: int) -> Pair:
+    rows, (height, width) = np.array([row]), data.labels.sizes[row]
+    pixels = np.where(data.labels.valid[rows][..., None], data.x[rows], np.float32(np.nan))[0, :height, :width]
+    return Pair(pixels, (1.0, 1.0), str(data.labels.wcs[rows][0]), broken_wcs=False, wcs_agrees=True, stars=True)
 
 
 def _locate(

@@ -22,11 +22,13 @@ class Spool:
         self.file, self.folder = file, folder
         self.sizes = np.zeros((count, 2), np.int64)
         self.flux_ratios, self.noises = np.zeros(count), np.zeros((count, 2))
+        self._at_common_depth = np.zeros(count, bool)
         self._starts: list[int] = []
         self._text_lengths: list[int] = []
 
-    def add(self, pair: Pair) -> None:
+    def add(self, pair: Pair, at_common_depth: bool = False) -> None:
         row = len(self._starts)
+        self._at_common_depth[row] = at_common_depth
         if row == min(len(self.sizes) - 1, 10):  # enough to see early that the rest cannot fit
             usual = int(np.median([*self.sizes[:row].prod(axis=1), pair.pixels[..., 0].size]))
             limits.check_disk(self.folder, len(self.sizes) * usual * (_STORED_BYTES + 8))
@@ -42,7 +44,7 @@ class Spool:
     def finish(self, template_depth: float | None) -> tuple[Rows, Rows, FileRows]:
         """The images, the valid pixels and the WCS texts."""
         count, groups = len(self.sizes), group_by_size(self.sizes)
-        factors = template_factors(self.noises, template_depth)
+        factors = np.where(self._at_common_depth, 1.0, template_factors(self.noises, template_depth))
         x, valid = zip(*(self._store(rows, factors, number) for number, rows in enumerate(groups)), strict=True)
         texts = (np.array([self._wcs_text(row)]) for row in range(count))
         wcs = write_rows(self.folder / "wcs.npy", (count,), f"U{max(*self._text_lengths, 1)}", texts)
