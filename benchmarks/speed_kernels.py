@@ -23,9 +23,10 @@ TASKS = ("transients", "their E2L", "photographs", "digits")
 STAGES = ("training", "inference", "evolution")
 MOST_PIXELS = 2**19  # in a batch
 LEAST_SECONDS = 0.05  # of a turn
-TURNS = 5
+MOST_SECONDS = 3  # of a case, after which no further turn begins
+TURNS = 7
 TOLERANCE = 1.3
-HOPELESS = 10  # a setting that is this many times slower at 32 px or more is not tried on larger images
+HOPELESS = 10  # a setting that is this many times slower, and takes half a second, is not tried on larger images
 
 
 def _start(setting: str) -> None:
@@ -109,10 +110,12 @@ def main(sides: tuple[int, ...], stages: tuple[str, ...], tasks: tuple[str, ...]
 
     def ratio(task: str, side: int, stage: str, batch: int) -> float:
         names = [name for name in pools if (name, task, stage, batch) not in given_up]
-        turns = [[pools[name].submit(_turn, task, side, stage, batch).result() for name in names] for _ in range(TURNS)]
+        turns: list[list[float]] = []
+        while len(turns) < TURNS and np.sum(turns) < MOST_SECONDS:
+            turns.append([pools[name].submit(_turn, task, side, stage, batch).result() for name in names])
         times = dict(zip(names, np.median(turns, axis=0), strict=True))
         best = min(seconds for name, seconds in times.items() if name != "ours")
-        if side >= 32 and times.get("on", 0) > HOPELESS * best:
+        if times.get("on", 0) > max(0.5, HOPELESS * best):
             given_up.add(("on", task, stage, batch))
         shown = ", ".join(f"{name} {1e3 * seconds:.1f} ms" for name, seconds in times.items())
         click.echo(f"{task}, {side} px, {stage}, batch {batch}: {shown}: {times['ours'] / best:.2f}", err=True)

@@ -99,6 +99,17 @@ def usable_cores() -> int:
     return max(1, min(cores, int(share))) if share.isdecimal() else cores
 
 
+def single_core_session(graph: Any) -> Any:
+    """It runs `graph` as it is. Unless told, a session would also take GPUs that the user has hidden."""
+    import tensorflow as tf
+
+    config = tf.compat.v1.ConfigProto(
+        intra_op_parallelism_threads=1, inter_op_parallelism_threads=-1, device_count={"GPU": 0}
+    )
+    config.graph_options.rewrite_options.disable_meta_optimizer = True
+    return tf.compat.v1.Session(graph=graph, config=config)
+
+
 @contextmanager
 def computing(if_memory_runs_out: str) -> Iterator[None]:
     """Run TensorFlow without its notices, and give advice in place of its dump when a device's memory runs out."""
@@ -139,9 +150,11 @@ def _start_devices() -> list[str]:
     import tensorflow as tf
 
     with _without_log_lines():
-        # XLA announces its first compilation whatever the log level.
+        # XLA announces its first compilation whatever the log level, and TensorFlow 2.19 its first session.
         with tf.init_scope():
             tf.function(tf.negative, jit_compile=True, autograph=False)(tf.zeros(1))
+        with tf.Graph().as_default() as graph, single_core_session(graph) as session:
+            session.run(tf.zeros(1))
         details = map(tf.config.experimental.get_device_details, tf.config.get_visible_devices("GPU"))
         return [device.get("device_name", "unnamed") for device in details]
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from keras_selfish import backend
 from keras_selfish.evolve import internals
 from keras_selfish.evolve.fast.graph import UnknownModelError
 
@@ -71,8 +72,5 @@ def _in_own_session(traced: Callable[..., tf.Tensor], specs: list[tf.TensorSpec]
     with tf.Graph().as_default() as graph:
         inputs = [tf.compat.v1.placeholder(spec.dtype, spec.shape) for spec in specs]
         output = traced(*inputs)
-    config = tf.compat.v1.ConfigProto(intra_op_parallelism_threads=1, inter_op_parallelism_threads=-1)
-    config.graph_options.rewrite_options.disable_meta_optimizer = True
-    session = tf.compat.v1.Session(graph=graph, config=config)
-    run = internals.session_call(session, inputs, output)
+    run = internals.session_call(backend.single_core_session(graph), inputs, output)
     return lambda *parts: run(*(np.asarray(memoryview(part)) for part in parts))[0]
