@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from commands import read_rows, run
 
-from keras_selfish import files, load_model
+from keras_selfish import files, load_model, load_run
 from keras_selfish.runs.manifest import FORMAT
 
 ARCHIVES = sorted(Path(__file__).parent.glob("format-*.tar.gz"))
@@ -53,6 +53,18 @@ def test_a_stored_run_gives_its_result_again_without_training_and_goes_on(stored
     run("relabel", "--run", folder, "--super-epochs", 2)
     assert len(files.read_json(folder / "metrics.json")["super_epochs"]) == 2
     assert steps.items() <= steps_of(folder).items()
+
+
+@pytest.mark.parametrize("name", ["classes", "transients"])
+def test_a_stored_run_labels_new_rows(stored, telescope, name):
+    telescope.save("a.fits", telescope.field([(8, 8)], (16, 16), 30))
+    telescope.save("b.fits", telescope.field([], (16, 16)))
+    telescope.table("science,template", "a.fits,b.fits")
+    result = load_run(stored / name).predict(stored / ("blobs.npz" if name == "classes" else "catalog.csv")).to_frame()
+    if name == "classes":
+        assert np.mean(result["label"].astype(int) == np.load(stored / "blobs.npz")["x"].argmax(axis=1)) > 0.95
+    else:
+        assert (result["x"][0], result["y"][0]) == pytest.approx((8, 8), abs=1)
 
 
 def test_a_stored_config_starts_a_new_run(stored):
