@@ -22,8 +22,8 @@ from keras_selfish.sky.simulate import SkySettings, simulate
 def measure(out: Path, samples: int) -> dict[str, str]:
     start_quietly()
     from keras_selfish.loop.closed import Loop
-    from keras_selfish.tasks.base import Member
-    from keras_selfish.tasks.training import Lesson
+    from keras_selfish.tasks.records import Member, Notes
+    from keras_selfish.tasks.training import Lesson, Trainer, pack, slots_of
 
     figures = {}
 
@@ -37,22 +37,25 @@ def measure(out: Path, samples: int) -> dict[str, str]:
     sky = simulate(out / "published-size-sky", SkySettings(rows=120, size=256, blank_share=0))
     with open_run(out / "published-size", data=str(sky), config="paper-gpu", restart=True) as run:
         loop = Loop(run)
-    task, networks, data, member = loop.task, loop.networks, run.data, Member(loop.splits[0], {})
-    train = member.split.doubted
+    task, data, split = loop.recipe, loop.data, loop.recipe.splits[0]
+    train = split.doubted
 
     def lesson(x: np.ndarray, rows: np.ndarray) -> Lesson:
         return Lesson("one step", np.arange(len(x)), lambda *_: (x, task.targets(rows, None)), 1)
 
     batch = train[: run.config.train.batch_size]
-    timed("Building the primary, and one training step", lambda: networks.primary.fit(lesson(data.x[batch], batch)))
-    evolver = networks.ready_evolver(member)
+    timed("Building the primary, and one training step", lambda: task.primary.trainer.fit(lesson(data.x[batch], batch)))
+    trainer = task.primary.trainer
+    state = task.primary.state(pack(slots_of(trainer.optimizer)), task.support_rows(split.held_out)).copy
+    task.primary.hold(state)
+    evolver = task.primary.ready_evolver(np.asarray)
     # Rows of one support batch, so that they share its trajectory as the rows of a large shard do.
     batch_of = evolver.support.assign(data.x[train], data.groups[train])
     rows = train[batch_of == np.bincount(batch_of).argmax()][:samples]
     x, y = data.x[rows], task.targets(rows, None)
     cubes = timed(f"One support trajectory and {len(rows)} cubes", partial(evolver.evolve, x, y, data.groups[rows]))
-    inputs = task.e2l_inputs(member, networks.primary.predict, rows, y, cubes)
-    e2l = networks.e2l(inputs.shape[1:])
+    inputs = task.e2l_inputs(Member(split, Notes(), state), rows, y, cubes)
+    e2l = Trainer(task.build_e2l(inputs.shape[1:]), task.e2l_loss, run.config.e2l)
     timed(f"One training step of E2L on {len(rows)} cubes", lambda: e2l.fit(lesson(inputs, rows)))
     errors = np.abs(cubes - run.config.maps.target_scale * y[:, None]).mean(axis=(0, 2, 3, 4))
     return figures | {

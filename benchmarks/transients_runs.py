@@ -21,8 +21,9 @@ from keras_selfish.runs import rounds
 from keras_selfish.runs.folder import open_run
 from keras_selfish.tasks.maps.augment import over_flips
 from keras_selfish.tasks.maps.search import Search
-from keras_selfish.tasks.maps.task import MapTask
-from keras_selfish.tasks.networks import Networks
+from keras_selfish.tasks.maps.trusted import TrustedRecipe
+from keras_selfish.tasks.recipe import Resources
+from keras_selfish.tasks.registry import make_recipe
 
 STAR_ERRORS = (0.03, 0.1, 0.3, 1.0, 3.0)  # shares of the template that subtraction may get wrong
 _ON_GIVEN = {"maps.method": "paper", "model.name": "finder"}
@@ -36,13 +37,13 @@ PLAIN_MODELS: dict[str, tuple[dict[str, Any], bool, bool]] = {
 
 
 def relabel(folder: Path, draw: Draw, seed: int, **options: Any) -> dict[str, Any]:
-    """A whole run but for the report. Returns its metrics, its evaluation and its time."""
+    """A whole run. Returns its metrics, its evaluation and its time."""
 
     def compute() -> dict[str, Any]:
         wall, cpu = time.perf_counter(), time.process_time()
         with open_run(folder, data=str(draw.catalog), seed=seed, restart=True, **options) as run:
             loop = Loop(run)
-            metrics = publish(loop, loop.run_all(), report=False).metrics
+            metrics = publish(loop, loop.run_all()).findings.metrics
             seconds = {"wall": time.perf_counter() - wall, "cpu": time.process_time() - cpu}
             return {"metrics": metrics, "truth": evaluate(loop, draw.truth).metrics, **seconds}
 
@@ -52,16 +53,16 @@ def relabel(folder: Path, draw: Draw, seed: int, **options: Any) -> dict[str, An
 def frame_0_only(folder: Path) -> list[Entry]:
     """The run's own primaries, with an E2L that is trained and applied on cubes that repeat frame 0."""
 
-    class StillTask(MapTask):
-        def e2l_inputs(self, member: Any, primary: Any, rows: Any, targets: Any, cubes: np.ndarray) -> np.ndarray:
-            return super().e2l_inputs(member, primary, rows, targets, np.broadcast_to(cubes[:, :1], cubes.shape))
+    class StillRecipe(TrustedRecipe):
+        def e2l_inputs(self, member: Any, rows: Any, targets: Any, cubes: np.ndarray) -> np.ndarray:
+            return super().e2l_inputs(member, rows, targets, np.broadcast_to(cubes[:, :1], cubes.shape))
 
     def make() -> list[Entry]:
         copy = _copy(folder, "frame-0", "e2l", "labels*")
         with open_run(copy) as run:
             loop = Loop(run)
-            loop.task = loop.networks.task = task = StillTask(loop.task.data, run.config)
-            entries = _entries(task.search(loop.super_epoch(1).outcome))
+            loop.recipe = StillRecipe(loop.data, run.config, Resources())
+            entries = _entries(loop.outputs(loop.run_all()).ours)
         shutil.rmtree(copy)
         return entries
 
@@ -73,15 +74,15 @@ def plain_model(folder: Path, name: str) -> list[Entry]:
 
     def make() -> Iterator[Entry]:
         with open_run(folder) as run:
-            data, config = run.data, run.config
-            task = MapTask(data, configs.update(config, overrides))
+            data, config = run.data_of(run.rounds[0]), run.config
+            task = make_recipe(data, configs.update(config, overrides), Resources())
             train, gold = doubted_rows(data), np.flatnonzero(data.gold)
-            trainer = Networks(task, None).primary
+            trainer = task.primary.trainer
             trainer.begin(None, name, config.seed)
             split = Split(train if sees_train else train[:0], gold if sees_gold else gold[:0], gold[:0])
-            task.method.train_primary(trainer, split, None)
+            task.train_primary(trainer, split, None, np.random.default_rng(0))
             for rows in chunks(train[task.objects.counts[train] == 0], 256):
-                heat_maps = task.method.loss.heat(over_flips(trainer.predict, data.x[rows]))
+                heat_maps = task.loss.heat(over_flips(trainer.predict, data.x[rows]))
                 for row, heat in zip(rows, heat_maps, strict=True):
                     for one in task.objects.detect(row, heat, task.objects.blank()):
                         yield Entry(data.ids[row], *one.position, one.strength)
@@ -99,8 +100,9 @@ def classical(folder: Path, draw: Draw, purity: float) -> list[Entry]:
         kernel = np.exp(-np.sum(np.mgrid[-3:4, -3:4] ** 2, axis=0) / (2 * 1.5**2))
         lists: dict[float, list[Entry]] = {error: [] for error in STAR_ERRORS}
         with open_run(folder) as run:
-            for row in doubted_rows(run.data):
-                science, template = np.moveaxis(run.data.x[np.array([row])][0].astype(float), -1, 0)
+            data = run.data_of(run.rounds[0])
+            for row in doubted_rows(data):
+                science, template = np.moveaxis(data.x[np.array([row])][0].astype(float), -1, 0)
                 variance = 1 + 0.03 * np.abs(science) + (0.1 * science) ** 2
                 fits = [_subtract(science, template, variance, blur) for blur in np.arange(-1, 2.1, 0.25)]
                 difference, static = min(fits, key=lambda fit: np.sum(np.abs(fit[0]) / np.sqrt(variance)))
@@ -109,7 +111,7 @@ def classical(folder: Path, draw: Draw, purity: float) -> list[Entry]:
                     scaled = difference / np.sqrt(1 + 0.03 * np.abs(science) + (error * stars) ** 2)
                     significance = ndimage.convolve(scaled, kernel, mode="constant") / np.linalg.norm(kernel)
                     peaks = sep.extract(np.ascontiguousarray(significance), 2.5, minarea=1, filter_kernel=None)
-                    entries += [Entry(run.data.ids[row], one["xpeak"], one["ypeak"], one["peak"]) for one in peaks]
+                    entries += [Entry(data.ids[row], one["xpeak"], one["ypeak"], one["peak"]) for one in peaks]
         ids = blank_ids(draw)
         return max(lists.values(), key=lambda entries: recall(entries, draw, ids, purity))
 
@@ -125,9 +127,10 @@ def after_review(folder: Path, draw: Draw, top: int) -> tuple[list[Entry], list[
         copy = _copy(folder, "reviewed", "round-*", "labels")
         lines = [(one.id, "accept" if hit else "reject", one.x, one.y) for one, hit in zip(judged, hits, strict=True)]
         with open_run(copy) as run:
-            rounds.add_verdicts(run, write_csv(copy / "verdicts.csv", ["id", "verdict", "x", "y"], lines), None)
+            table = write_csv(copy / "verdicts.csv", ["id", "verdict", "x", "y"], lines)
+            rounds.add_verdicts(run, table, run.data_of(run.rounds[0]), None)
             loop = Loop(run)
-            publish(loop, loop.run_all(), report=False)
+            publish(loop, loop.run_all())
         return read_list(copy / "discoveries.csv")
 
     return judged, cached_list(folder.with_name(f"{folder.name} reviewed.csv"), make)
