@@ -1,0 +1,1 @@
+"""Pretrained networks that turn photographs and texts into feature vectors, through KerasHub."""
