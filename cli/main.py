@@ -18,6 +18,7 @@ _COMMANDS = {
     "evolve": "steps",
     "train-e2l": "steps",
     "predict": "predict",
+    "export": "export",
     "report": "results",
     "review": "results",
     "evaluate": "results",

@@ -56,6 +56,16 @@ def collect_warnings() -> Iterator[list[str]]:
         log.removeFilter(note)
 
 
+@contextmanager
+def silenced() -> Iterator[None]:
+    """For reading something again, whose notes and warnings need not be given twice."""
+    before, log.disabled = log.disabled, True
+    try:
+        yield
+    finally:
+        log.disabled = before
+
+
 def progress(title: str, total: int, unit: str, done: int = 0) -> tqdm:
     """A bar with the time left. It shows only for slow work, and redraws rarely where stderr is a log file.
 

@@ -15,6 +15,7 @@ LAYERS = [
     "loop",
     "runs",
     "tasks",
+    "exports",
     "readers",
     "report",
     "sky",

@@ -28,6 +28,7 @@ class Dataset(Generic[LabelsT]):
     # What the reader chose from these rows, as JSON values. Later rows must be read with the same choices.
     decoding: dict[str, Any] = field(default_factory=dict)
     keys: np.ndarray | None = None  # (N,) follow the content of each row's files, so that none is decoded twice
+    pred_probs: Rows | None = None  # (N, classes) from the user's own model, in the order of the labels' names
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -4,7 +4,6 @@ import hashlib
 import os
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -51,7 +50,7 @@ def _contents(source: str, settings: DataSettings, need_labels: bool) -> Iterato
         with reading(path, "an .npz file"), zipfile.ZipFile(path) as archive:  # it lists each array's checksum
             yield repr(sorted((entry.filename, entry.file_size, entry.CRC) for entry in archive.infolist())).encode()
     else:
-        with _silenced():
+        with console.silenced():  # `load` gives the warnings
             table = inventory.list_source(source, settings, Problems(), need_labels).table
         table = table.take(np.flatnonzero(inventory.first_rows(table, settings.max_rows)).tolist())
         yield os.fsencode("\0".join(table["id"])) if path.is_dir() else path
@@ -74,13 +73,3 @@ def file_hash(path: Path) -> bytes:
     except (OSError, ValueError):
         return b"unreadable"  # `load` says what is wrong with it
     return digest.digest()
-
-
-@contextmanager
-def _silenced() -> Iterator[None]:
-    """`load` gives the warnings; they need not be given twice."""
-    before, console.log.disabled = console.log.disabled, True
-    try:
-        yield
-    finally:
-        console.log.disabled = before

@@ -15,6 +15,10 @@ _PATHS = ("file", "science", "template", "target")
 _ANSWERS = ("label", "target", *(name for pair in PIXEL_COLUMNS + SKY_COLUMNS for name in pair))
 
 
+def path_columns(table: Table) -> list[str]:
+    return [name for name in _PATHS if name in table and (name == "file") != ("science" in table)]
+
+
 def draw_gold(count: int, groups: np.ndarray, strata: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A mask of `count` rows, in proportion from each stratum; a few more where that keeps an object whole."""
     places = spread_groups(groups, strata, rng)
@@ -104,7 +108,7 @@ def _combine(
         if name not in table or not table[name][row]:
             return extra[name][other] if name == "object" and name in extra else ""
         # The row now counts as one of `extra`, which may be in another folder.
-        return str(table.file(name, row).absolute()) if name in _PATHS else table[name][row]
+        return str(table.file(name, row).absolute()) if name in path_columns(table) else table[name][row]
 
     names = dict.fromkeys([*table.columns, *answers, *(["object"] if "object" in extra else [])])
     places = [(table, row or 0) if other is None else (extra, other) for row, other in pairs]

@@ -101,7 +101,7 @@ def idx_files(path: Path) -> tuple[Path, Path] | None:
     raise InputError(f"{folder} has {chosen[0][0]}, but {prefix}labels{mark}idx1-ubyte is missing")
 
 
-def _mapping(settings: DataSettings) -> dict[str, str]:
+def mapping_of(settings: DataSettings) -> dict[str, str]:
     """SExtractor's pixels count from 1, so they are kept apart from the x and y of a gold table."""
     return {
         f"{ours}_image"
@@ -112,7 +112,7 @@ def _mapping(settings: DataSettings) -> dict[str, str]:
 
 
 def _read(path: Path, settings: DataSettings) -> Table:
-    table = read_table(path, _mapping(settings), settings.encoding)
+    table = read_table(path, mapping_of(settings), settings.encoding)
     if table.padded_labels:
         console.warn(f"{path}: labels that differ only in spacing around them are merged: {some(table.padded_labels)}")
     return table
@@ -120,7 +120,7 @@ def _read(path: Path, settings: DataSettings) -> Table:
 
 def _list_table(path: Path, settings: DataSettings, problems: Problems, need_labels: bool) -> Table:
     table = _read(path, settings)
-    for ours, theirs in _mapping(settings).items():
+    for ours, theirs in mapping_of(settings).items():
         absent = column_name(table.headers.get(ours, "")) != column_name(theirs)
         if absent and need_labels and not (ours == "gold" and settings.gold_table):
             raise InputError(

@@ -15,8 +15,8 @@ import numpy as np
 
 from keras_selfish import files, limits
 from keras_selfish.data.problems import reading
-from keras_selfish.data.rows import FileRows, write_rows
-from keras_selfish.data.scaling import block_rows, check_numeric
+from keras_selfish.data.rows import FileRows, Rows, write_rows
+from keras_selfish.data.scaling import block_rows, blocks_of, check_numeric, dtype_of
 from keras_selfish.data.tables.text import GZIP_MAGIC
 from keras_selfish.errors import InputError
 
@@ -147,8 +147,12 @@ def open_idx(path: Path) -> Stream:
     return Stream(str(path), shape, dtype, partial(_read_blocks, opened, offset, shape, dtype, str(path)))
 
 
-def write_npz(path: Path, arrays: Mapping[str, Stream | np.ndarray]) -> None:
-    with files.atomic(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+def stream_of(rows: Rows) -> Stream:
+    return Stream("rows", tuple(rows.shape), dtype_of(rows), lambda: blocks_of(rows))
+
+
+def write_npz(path: Path, arrays: Mapping[str, Stream | np.ndarray], compression: int = zipfile.ZIP_STORED) -> None:
+    with files.atomic(path) as scratch, zipfile.ZipFile(scratch, "w", compression) as archive:
         for key, array in arrays.items():
             with archive.open(f"{key}.npy", "w", force_zip64=True) as file:
                 header = {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}

@@ -19,6 +19,8 @@ def save(dataset: Dataset[Labels], folder: Path) -> None:
     arrays |= {} if dataset.keys is None else {"keys": dataset.keys}
     files.write_arrays(folder / ARRAYS, arrays | {name: getattr(dataset, name) for name in _COLUMNS})
     entry |= {"kind": dataset.labels.kind, "channels": dataset.channels, "decoding": dataset.decoding}
+    if dataset.pred_probs is not None:
+        entry["pred_probs"] = storage.save_rows(dataset.pred_probs, folder, "pred-probs")
     files.write_json(folder / MARKER, entry | {"x": storage.save_rows(dataset.x, folder, "x")})
 
 
@@ -30,6 +32,7 @@ def open_dataset(folder: Path) -> Dataset[Labels]:
             labels=KINDS[entry["kind"]].open(entry, arrays, folder),
             channels=tuple(entry["channels"]),
             keys=arrays.get("keys"),
+            pred_probs=storage.open_rows(entry["pred_probs"], folder) if "pred_probs" in entry else None,
             decoding=entry["decoding"],
             **{name: arrays[name] for name in _COLUMNS},
         )

@@ -39,8 +39,8 @@ def read_positions(table: Table, pixel_origin: int, problems: Problems) -> tuple
         table.require(*pair)
         known = len(problems)
         if pair in PIXEL_COLUMNS:
-            from_one = cells.column_name(table.headers[pair[0]]) in dict(_SEXTRACTOR)
-            values = np.stack([table.numbers(name, problems) for name in pair], axis=1) - (from_one or pixel_origin)
+            values = np.stack([table.numbers(name, problems) for name in pair], axis=1)
+            values -= first_pixel(table, pair, pixel_origin)
         else:
             values = np.stack([_degrees(table, name, name == pair[0], problems) for name in pair], axis=1)
         halves = np.isnan(values).sum(axis=1) == 1
@@ -62,6 +62,14 @@ def read_positions(table: Table, pixel_origin: int, problems: Problems) -> tuple
             sky[own] = np.nan
     sky[in_pixels] = np.nan
     return pixels, sky
+
+
+def first_pixel(table: Table, pair: tuple[str, str], pixel_origin: int) -> int:
+    return 1 if cells.column_name(table.headers.get(pair[0], "")) in dict(_SEXTRACTOR) else pixel_origin
+
+
+def degrees_per_unit(table: Table, name: str) -> float | None:
+    return _DEGREES_PER_UNIT.get(table.units.get(name, "").strip('"').lower())
 
 
 def parse_sexagesimal(text: str, hours: bool) -> float | None:
@@ -90,7 +98,7 @@ def parse_sexagesimal(text: str, hours: bool) -> float | None:
 
 
 def _degrees(table: Table, name: str, is_ra: bool, problems: Problems) -> np.ndarray:
-    unit = _DEGREES_PER_UNIT.get(table.units.get(name, "").strip('"').lower())
+    unit = degrees_per_unit(table, name)
     decimal, angles = list(table[name]), {}
     for row, cell in enumerate(table[name]):
         try:

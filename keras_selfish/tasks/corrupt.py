@@ -15,7 +15,6 @@ from keras_selfish import console, limits
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.problems import Problems
 from keras_selfish.data.rows import FileRows
-from keras_selfish.data.scaling import blocks_of
 from keras_selfish.data.tables import Table, write_table
 from keras_selfish.errors import InputError
 from keras_selfish.labels import noise
@@ -23,7 +22,7 @@ from keras_selfish.labels.classes import UNLABELLED, ClassLabels
 from keras_selfish.labels.sources import SourceLabels
 from keras_selfish.readers import inventory, load
 from keras_selfish.readers.gold import draw_gold
-from keras_selfish.readers.streams import Stream, write_npz
+from keras_selfish.readers.streams import Stream, stream_of, write_npz
 from keras_selfish.settings import DataSettings
 
 _CLASS_NOISE = {"symmetric": noise.symmetric, "pair-flip": noise.pair_flip}
@@ -96,7 +95,7 @@ def corrupt(
         if "object" in table:
             arrays["object"] = np.array(table["object"])
         if contents.x:
-            arrays["x"] = _stream(contents.x.store(job.scratch / "x.npy", keep))
+            arrays["x"] = stream_of(contents.x.store(job.scratch / "x.npy", keep))
             limits.check_disk(out, arrays["x"].nbytes)
         if classes:
             return _flip_classes(job, table, classes, mask, arrays)
@@ -175,12 +174,8 @@ def _miss_patches(job: _Job, maps: FileRows, gold: np.ndarray, arrays: dict[str,
             yield mask
 
     write_npz(job.data, arrays | {"y": Stream("y", maps.shape, maps.dtype, spoiled)})
-    write_npz(job.truth, {"id": arrays["id"], "y": _stream(maps)})
+    write_npz(job.truth, {"id": arrays["id"], "y": stream_of(maps)})
     return job.done(left_out, gold)
-
-
-def _stream(rows: FileRows) -> Stream:
-    return Stream(str(rows.path), rows.shape, rows.dtype, lambda: blocks_of(rows))
 
 
 def _relative(table: Table, name: str, folder: Path) -> list[str]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.rows import Rows
+from keras_selfish.exports.original import Original
 from keras_selfish.files import Arrays
 from keras_selfish.report.content import Report
 from keras_selfish.settings import Config
@@ -64,6 +65,10 @@ class Outputs(ABC):
     @abstractmethod
     def write(self, folder: Path) -> list[Path]:
         """Write the user's files into an empty folder. Trusted rows keep their labels."""
+
+    @abstractmethod
+    def export(self, original: Original) -> Findings:
+        """Write the user's data again, with the repaired labels."""
 
     @abstractmethod
     def answers(self) -> Answers: ...

@@ -31,6 +31,9 @@ class Grid:
     lines: Iterable[Line]
     units: dict[str, str] = field(default_factory=dict)  # by header
     decimal_comma: bool = False  # whether the format hints at it
+    separator: str = ""  # of delimited text
+    sheet: str = ""  # of a workbook, with
+    header_line: int = 0  # the number of the header's row
 
 
 def read_grid(path: Path, known: Collection[str], encoding: str) -> Grid:
@@ -107,7 +110,7 @@ def _delimited(body: str, path: Path, known: Collection[str]) -> Grid:
     fits = {separator: fit(separator) for separator in _SEPARATORS}
     separator = max(fits, key=lambda separator: fits[separator][0])
     lines = itertools.islice(_filled(_split(body, separator, path)), fits[separator][1], None)
-    return Grid(next(lines, (0, []))[1], lines, decimal_comma=separator == ";")
+    return Grid(next(lines, (0, []))[1], lines, decimal_comma=separator == ";", separator=separator)
 
 
 def _ecsv(body: str, path: Path) -> Grid:
@@ -194,7 +197,8 @@ def _workbook(content: bytes, path: Path, known: Collection[str]) -> Grid:
         found = [_find_header(list(itertools.islice(_sheet(sheet), HEADER_SEARCH_ROWS)), known) for sheet in sheets]
         best = _only_best(path, [score for score, _ in found], [sheet.title for sheet in sheets])
         lines = list(_sheet(sheets[best]))[found[best][1] :]
-    return Grid(lines[0][1] if lines else [], lines[1:])
+    number, header = lines[0] if lines else (0, [])
+    return Grid(header, lines[1:], sheet=sheets[best].title, header_line=number)
 
 
 def _sheet(sheet: Any) -> Iterator[Line]:

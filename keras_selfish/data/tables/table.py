@@ -35,6 +35,7 @@ class Table:
     origins: list[Path]  # each row's file, which differs from `path` for rows of a second table
     decimal_comma: bool = False  # whether the format hints at it
     padded_labels: frozenset[str] = frozenset()  # labels that were typed both with and without spaces around them
+    places: dict[str, int] = dataclasses.field(default_factory=dict)  # by name: the column's position in the file
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -129,7 +130,7 @@ def read_table(path: Path, columns: Mapping[str, str] | None = None, encoding: s
     serves several tables.
     """
     path, columns = Path(path), columns or {}
-    grid = read_grid(path, {*KNOWN_COLUMNS, *map(cells.column_name, columns.values())}, encoding)
+    grid = grid_of(path, columns, encoding)
     if not grid.header:
         raise InputError(f"{path} is empty")
     limits.check_count(path, len(grid.header), limits.MAX_COLUMNS, "columns")
@@ -150,7 +151,12 @@ def read_table(path: Path, columns: Mapping[str, str] | None = None, encoding: s
         origins=[path] * len(lines),
         decimal_comma=grid.decimal_comma,
         padded_labels=frozenset(label.strip() for label in typed_labels if label != label.strip()) & typed_labels,
+        places=places,
     )
+
+
+def grid_of(path: Path, columns: Mapping[str, str], encoding: str) -> Grid:
+    return read_grid(path, {*KNOWN_COLUMNS, *map(cells.column_name, columns.values())}, encoding)
 
 
 def _read_body(grid: Grid, path: Path) -> tuple[list[int], list[list[str]], dict[int, str]]:

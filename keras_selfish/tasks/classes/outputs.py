@@ -11,6 +11,8 @@ from keras_selfish import console
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.problems import some
 from keras_selfish.data.tables import write_table
+from keras_selfish.exports.classes import write_classes
+from keras_selfish.exports.original import Original
 from keras_selfish.labels.classes import UNLABELLED, ClassLabels
 from keras_selfish.readers.truth import read_true_classes
 from keras_selfish.report.content import Report
@@ -46,6 +48,10 @@ class ClassOutputs(Outputs):
         columns |= {name: columns[name].round(6) for name in ("confidence", "given_confidence")}
         write_table(folder / "labels.csv", list(columns), zip(*columns.values(), strict=True))
         return [folder / "labels.csv"]
+
+    def export(self, original: Original) -> Findings:
+        paths = write_classes(original, self.unreviewed.labels, self.decisions.labels)
+        return Findings([f"{self.decisions.changed.sum():,} of {len(self.data):,} rows have a new label."], {}, paths)
 
     def answers(self) -> Answers:
         decisions, labels = self.decisions, self.unreviewed.labels

@@ -11,6 +11,8 @@ from scipy import ndimage
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.rows import Rows, chunks, write_rows
 from keras_selfish.data.tables import write_table
+from keras_selfish.exports.arrays import write_masks
+from keras_selfish.exports.original import Original
 from keras_selfish.labels.masks import TOUCHING, MaskLabels
 from keras_selfish.readers.truth import read_true_masks
 from keras_selfish.tasks.maps.objects import Candidate, Listing, Objects
@@ -91,6 +93,9 @@ class Masks(Objects):
         given, stacked = self._labels.maps[rows], np.stack(labels)
         changed = (stacked != self._code.encode(given)).any(axis=-1, keepdims=True)
         return np.where(changed, self._code.decode(stacked), given).astype(np.float32)
+
+    def export(self, original: Original, label_of: Callable[[int], np.ndarray], corrected: Rows) -> Path:
+        return write_masks(original, original.data.labels, corrected)
 
     def write(self, folder: Path, found: Listing, doubtful: Listing, corrected: Rows, rows: np.ndarray) -> list[Path]:
         blocks = (corrected[block] for block in chunks(np.arange(len(corrected)), _BLOCK_ROWS))

@@ -13,6 +13,7 @@ import numpy as np
 
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.rows import Rows
+from keras_selfish.exports.original import Original
 
 
 @dataclass(frozen=True)
@@ -115,6 +116,10 @@ class Objects(ABC):
     @abstractmethod
     def in_user_units(self, rows: np.ndarray, labels: Sequence[np.ndarray]) -> np.ndarray:
         """(n, H, W, C) label images, from the rows' given labels with objects added."""
+
+    @abstractmethod
+    def export(self, original: Original, label_of: Callable[[int], np.ndarray], corrected: Rows) -> Path:
+        """Write the user's data again, with each row's corrected label, or with those labels as images."""
 
     @abstractmethod
     def write(self, folder: Path, found: Listing, doubtful: Listing, corrected: Rows, rows: np.ndarray) -> list[Path]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from keras_selfish.data.rows import Rows
 from keras_selfish.data.sizes import at_size
+from keras_selfish.exports.original import Original
 from keras_selfish.files import Arrays, nest, within
 from keras_selfish.report.content import Report
 from keras_selfish.tasks.maps import evaluation, reporting
@@ -60,6 +61,10 @@ class MapOutputs(Outputs):
     def write(self, folder: Path) -> list[Path]:
         rows = np.flatnonzero(~self.data.gold)
         return self.objects.write(folder, self.ours.listing, self.baseline.doubtful, self.ours.corrected(), rows)
+
+    def export(self, original: Original) -> Findings:
+        path = self.objects.export(original, self.ours.corrected_label, self.ours.corrected())
+        return Findings([f"Accepted {self.objects.noun}s added: {self.ours.listing.accepted.sum():,}."], {}, [path])
 
     def answers(self) -> Answers:
         """A label's confidence is the chance that each of its row's candidates was decided rightly."""

@@ -12,6 +12,8 @@ from scipy.spatial.distance import cdist
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.rows import Rows
 from keras_selfish.data.sizes import row_shape
+from keras_selfish.exports.catalog import write_catalog
+from keras_selfish.exports.original import Original
 from keras_selfish.labels.sources import ADDING, SourceLabels, nearest
 from keras_selfish.readers.truth import read_true_sources
 from keras_selfish.sky import heatmaps
@@ -114,6 +116,9 @@ class Sources(Objects):
 
     def in_user_units(self, rows: np.ndarray, labels: Sequence[np.ndarray]) -> np.ndarray:
         return self.render(rows, labels)
+
+    def export(self, original: Original, label_of: Callable[[int], np.ndarray], corrected: Rows) -> Path:
+        return write_catalog(original, label_of)
 
     def write(self, folder: Path, found: Listing, doubtful: Listing, corrected: Rows, rows: np.ndarray) -> list[Path]:
         return [

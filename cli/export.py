@@ -1,0 +1,24 @@
+"""The `export` command."""
+
+from pathlib import Path
+
+import click
+
+from keras_selfish.cli.options import out_option, run_option
+from keras_selfish.cli.running import conclude, output_ledger, working_loop
+
+
+@click.command()
+@run_option
+@out_option
+def export(folder: Path, out: Path) -> None:
+    """Write the repaired data, in the form in which it came.
+
+    That is your table with all its columns, class folders or an .npz file. A catalogue gains the accepted sources.
+    """
+    ledger = output_ledger(out)
+    with working_loop(folder, create=False) as loop:
+        from keras_selfish.loop import export as repaired
+
+        found = repaired.export(loop, ledger)
+    conclude(found.sentences, found.paths)

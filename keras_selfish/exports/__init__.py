@@ -1,0 +1,1 @@
+"""The repaired data, written in the form in which it came."""

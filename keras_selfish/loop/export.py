@@ -1,0 +1,53 @@
+"""A finished run's data, written again with the repaired labels."""
+
+from pathlib import Path
+
+from keras_selfish import console
+from keras_selfish.errors import InputError
+from keras_selfish.exports.original import Original
+from keras_selfish.loop.closed import Loop
+from keras_selfish.readers import inventory
+from keras_selfish.runs import inputs
+from keras_selfish.runs.inputs import Origin
+from keras_selfish.runs.ledger import Ledger
+from keras_selfish.tasks.outputs import Findings
+
+_GROUP = "export"
+
+
+def export(loop: Loop, ledger: Ledger) -> Findings:
+    source, named = _unchanged_source(loop)
+    if source and source.is_dir() and ledger.folder.resolve().is_relative_to(source.resolve()):
+        raise InputError(f"{ledger.folder} is inside the input {source}. Give --out another folder.")
+    outputs = loop.outputs(loop.finished())
+    ledger.release(named)
+    with ledger.staging(_GROUP) as stage:
+        original = Original(source, loop.config.data, loop.unreviewed, stage.folder, ledger.folder)
+        found = outputs.export(original)
+        if source and (unused := len(set(original.table["id"]) - original.row_of.keys())):
+            console.warn(f"data.max_rows kept {unused:,} rows out of the run. They are written as they came.")
+    return Findings(found.sentences, {}, stage.placed(found.paths))
+
+
+def _unchanged_source(loop: Loop) -> tuple[Path | None, list[Path]]:
+    """The source, or None if the run's own copy holds all of it; and the files that it names."""
+    run = loop.run
+    origin = Origin.read(run.folder / loop.round.data) or Origin(run.record.source, "")
+    if origin.source == inputs.ARRAYS or origin.source.startswith(inventory.TFDS_PREFIX):
+        return None, []
+    path = Path(inputs.locate(run.folder, origin.source))
+    again = f"keras-selfish relabel --run {run.folder}"
+    if not path.exists():
+        raise InputError(
+            f"The run's data, {path}, is gone, and export copies from it. "
+            f"If it has moved, run `{again} --data NEW_PLACE` first; the results are kept."
+        )
+    if idx := inventory.idx_files(path):
+        return None, list(idx)
+    now, named = inputs.identify(run.ledger, origin.source, loop.config.data, origin)
+    if now.fingerprint != origin.fingerprint:
+        raise InputError(
+            f"{path}, or a file that goes with it, has changed since the run's labels were made, so they may not fit "
+            f"its rows. Put it back, or run `{again}` first."
+        )
+    return path, named
