@@ -155,8 +155,8 @@ def _evolve(
     """The cubes of each shard that one of `stores` lacks. `targets` takes positions in `rows`."""
     shards = _missing(stores)
     spans = list(map(stores[0].span, shards))
+    evolved = recipe.evolve(member, ((rows[span], targets(span)) for span in spans))
     with console.progress(title, len(rows), "rows", len(rows) - sum(map(len, spans))) as bar:
-        evolved = recipe.evolve(member, ((rows[span], targets(span)) for span in spans))
         for shard, cubes in zip(shards, evolved, strict=True):
             yield shard, cubes
             bar.update(len(cubes))

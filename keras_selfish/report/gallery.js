@@ -81,7 +81,7 @@ function facts(entry) {
   parts.push(data.kind === "classes" ? "Confidence " : "Score ", strong(scoreText(entry)));
   parts.push(entry.judged ? ". A person accepted it in an earlier review." : `. The run ${GROUPS[entry.group]}.`);
   const sharing = sharingId.get(entry.id.text);
-  if (sharing > 1) parts.push(` This cutout has ${sharing} entries: judge them all.`);
+  if (sharing > 1) parts.push(` This cutout has ${sharing} entries, each judged by itself.`);
   return parts;
 }
 
