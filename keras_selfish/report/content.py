@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -81,10 +81,12 @@ class MapEntry:
     corrected: np.ndarray  # in the shape and units of `given`
     position: tuple[float, float] | None  # x and y, in 0-based pixels
     score: float
-    cube: np.ndarray  # (frames, H, W), in any units
+    cube: np.ndarray  # (frames, H, W), in any units; there may be no frames
     accepted: bool = True
     doubtful: bool = False  # a catalogued source that the run does not believe
     verdict: str = ""  # how a person has accepted it
+    facts: Mapping[str, str] = field(default_factory=dict)  # by name, such as S/N or date; shown as they come
+    light_curve: Sequence[tuple[float, float, float, str]] = ()  # the object's sightings: MJD, flux, its error, band
 
     @property
     def page(self) -> str:

@@ -103,6 +103,7 @@ function drawEntry() {
   byId("entry-facts").replaceChildren(...facts(current));
   byId("accept").firstChild.textContent = doubtful ? "Confirm source" : "Accept";
   byId("reject").firstChild.textContent = doubtful ? "Remove source" : "Reject";
+  byId("frame").parentNode.hidden = !current.steps.length;
   byId("frame").max = current.steps.length - 1;
   drawViews();
 }

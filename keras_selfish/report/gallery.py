@@ -91,7 +91,7 @@ def _map_fields(entry: MapEntry) -> dict[str, Any]:
         "window": drawn.window,
         "judged": bool(entry.verdict),
         "steps": drawn.steps.tolist(),
-        "cube": pictures.data_uri(np.concatenate(list(drawn.frames)), as_heat=True),
+        "cube": pictures.data_uri(np.concatenate(list(drawn.frames)), as_heat=True) if len(drawn.steps) else None,
         "limits": [f"{limit:.3g}" for limit in drawn.limits],
     }
 

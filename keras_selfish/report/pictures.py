@@ -70,7 +70,7 @@ def map_pictures(entry: MapEntry, most_frames: int) -> MapPictures:
         window = (0, 0, width, height)
         views = {"Input": input_picture(entry.x)}
         labels = [shrink(finite(label), THUMBNAIL_SIDE) for label in (entry.given, entry.corrected)]
-        frames = np.stack([shrink(finite(entry.cube[step]), WINDOW_SIDE) for step in steps])
+        frames = np.array([shrink(finite(entry.cube[step]), WINDOW_SIDE) for step in steps])
         full_scale = 0.0
     else:
         (left, across), (bottom, up) = _span(entry.position[0], width), _span(entry.position[1], height)
@@ -81,12 +81,12 @@ def map_pictures(entry: MapEntry, most_frames: int) -> MapPictures:
 
         views = {"Template": _sky_picture(crop(entry.x)[..., -1]), "Science": _sky_picture(crop(entry.x)[..., 0])}
         labels = [crop(entry.given), crop(entry.corrected)]
-        frames = np.stack([crop(entry.cube[step]) for step in steps])
+        frames = np.array([crop(entry.cube[step]) for step in steps])
         full_scale = 1.0  # a source's label has unit peak, so a faint response stays faint
     low = min(0.0, *(label.min() for label in labels))
     high = max(full_scale, *(label.max() for label in labels))
     views["Given label"], views["Corrected label"] = (_label_picture(label, low, high) for label in labels)
-    limits = float(frames.min()), float(frames.max())
+    limits = (float(frames.min()), float(frames.max())) if len(frames) else (0.0, 0.0)
     return MapPictures(views, steps, levels(frames, *limits), limits, window)
 
 

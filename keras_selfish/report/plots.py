@@ -25,7 +25,7 @@ _FIGURES: dict[type, Callable[[Any, Report], dict[str, Figure]]] = {
     ClassEntry: lambda rows, report: {"histories.png": histories_figure(rows, report.classes, report.support_steps)},
     MapEntry: lambda maps, report: {
         "labels.png": labels_figure(maps),
-        "cube.png": cube_figure(maps[0], report.support_steps),
+        **({"cube.png": cube_figure(maps[0], report.support_steps)} if len(maps[0].cube) else {}),
     },
 }
 

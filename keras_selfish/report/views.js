@@ -71,6 +71,7 @@ function entryViews(entry, index, marks, data) {
   const figure = (node, caption) => html("figure", {}, node, html("figcaption", {}, caption));
   const views = entry.views.map(({ name, src }) => figure(picture(entry, src, { name, marks }), name));
   if (entry.history) return [...views, ...historyChart(entry, index, data)];
+  if (!entry.cube) return views;
   const frame = picture(entry, entry.cube, { name: "Evolution", marks, frames: entry.steps.length, index });
   return [...views, figure(frame, "Evolution")];
 }

@@ -24,6 +24,7 @@ def test_each_kind_gets_its_plots(tmp_path):
     for entries, names in [
         ([class_entry("a", 0, 1), class_entry("b", None, 1, shape=(7,))], ["histories.png"]),
         ([source_entry("a", (3, 4))], ["labels.png", "cube.png"]),
+        ([source_entry("a", (3, 4), frames=0)], ["labels.png"]),
         ([mask_entry("a", inputs=5, outputs=2, frames=1)], ["labels.png", "cube.png"]),
         ([], []),
     ]:
