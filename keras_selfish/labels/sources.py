@@ -18,6 +18,7 @@ from keras_selfish.data.tables import Table
 from keras_selfish.errors import InputError
 from keras_selfish.files import Arrays
 from keras_selfish.labels.base import Judged, Labels, Position, Scheme, Verdict, VerdictReader
+from keras_selfish.labels.observations import Observations
 
 SAME_SOURCE = 2.0  # px: a source's position varies from one result to the next
 ADDING = ("accept", "correct", "confirm")
@@ -36,6 +37,7 @@ class SourceLabels(Labels):
     valid: Rows  # (N, H, W) bool: false for masked pixels and padding
     judged: Judged = field(default_factory=dict)  # the verdicts that these labels already follow
     has_catalogue: bool = True  # false for new rows whose table has no positions
+    observations: Observations | None = None  # none in a run of format 1
 
     kind, task = "sources", "maps"
     description = "a catalogue of sources"
@@ -66,17 +68,24 @@ class SourceLabels(Labels):
             sizes=np.minimum(self.sizes, size),
             valid=sizes.framed(self.valid, corners, size),
             judged={row: its for row, its in self.judged.items() if not corners[row].any()},
+            observations=self.observations and self.observations.framed(corners, size),
         )
         return labels, corners
 
     def save(self, folder: Path) -> tuple[dict[str, Any], Arrays]:
         entry = {name: storage.save_rows(getattr(self, name), folder, name) for name in _LARGE}
-        return entry, {name: getattr(self, name) for name in _SMALL}
+        arrays = {name: getattr(self, name) for name in _SMALL}
+        if self.observations:
+            entry["observations"], observed = self.observations.save(folder)
+            arrays |= observed
+        return entry, arrays
 
     @classmethod
     def open(cls, entry: Mapping[str, Any], arrays: Arrays, folder: Path) -> Self:
         large = {name: storage.open_rows(entry[name], folder) for name in _LARGE}
         fields: dict[str, Any] = {name: arrays[name] for name in _SMALL} | large
+        if "observations" in entry:
+            fields["observations"] = Observations.open(entry["observations"], arrays, folder)
         return cls(**fields)
 
     def contents(self) -> list[Rows]:

@@ -1,5 +1,6 @@
 """Whether a science image and its template show the same sky at the same pixels."""
 
+import dataclasses
 from collections import Counter
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -9,6 +10,7 @@ from scipy import ndimage
 
 from keras_selfish.sky import world
 from keras_selfish.sky.heatmaps import find_peaks
+from keras_selfish.sky.normalise import normalise
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
 WCS_TOLERANCE = 1.0  # pixels
 STAR_TOLERANCE = 2.0  # pixels; seeing moves the peak of a blend
 _STARS = 12
+_LEAST_BINNED_SIDE = 48
 _FAINT, _BRIGHT = 1.5, 25.0  # heights in a sharpened image, whose noise is about 0.15
 _TURNS = {
     "shifted": [[1, 0], [0, 1]],
@@ -69,7 +72,37 @@ def wcs_offset(science: "WCS", template: "WCS", shape: tuple[int, ...]) -> tuple
 
 
 def compare_stars(science: np.ndarray, template: np.ndarray) -> Mismatch | bool:
-    """For normalised images: True if their stars agree, False if there are none to compare, else the best fit."""
+    """For normalised images: True if their stars agree, False if there are none to compare, else the best fit.
+
+    Broad, faint stars stand out only in binned images, which are tried when the plain ones settle nothing.
+    """
+    best: Mismatch | bool = False
+    for factor in binnings(science.shape):
+        found = _compare(_binned(science, factor), _binned(template, factor))
+        if isinstance(found, Mismatch):
+            found = dataclasses.replace(found, shift=(factor * found.shift[0], factor * found.shift[1]))
+            if found.certain:
+                return found
+            if not isinstance(best, Mismatch) or found.stars > best.stars:
+                best = found
+        elif found:
+            return best if isinstance(best, Mismatch) and best.likely else True
+    return best
+
+
+def binnings(shape: tuple[int, ...]) -> list[int]:
+    return [factor for factor in (1, 2, 4, 8) if factor == 1 or min(shape) >= factor * _LEAST_BINNED_SIDE]
+
+
+def _binned(image: np.ndarray, factor: int) -> np.ndarray:
+    if factor == 1:
+        return image
+    height, width = (side // factor for side in image.shape)
+    blocks = image[: height * factor, : width * factor].reshape(height, factor, width, factor)
+    return normalise(np.where(np.isnan(blocks).mean(axis=(1, 3)) < 0.5, np.nan_to_num(blocks).sum(axis=(1, 3)), np.nan))
+
+
+def _compare(science: np.ndarray, template: np.ndarray) -> Mismatch | bool:
     (fixed, fixed_peak), (moving, moving_peak) = _stars(science), _stars(template)
     possible = min(len(fixed), len(moving))
     if not possible:
@@ -109,10 +142,13 @@ def shared_mismatch(mismatches: dict[int, Mismatch], aligned: int) -> tuple[Mism
     return Mismatch(turn, shift, len(rows), 1.0), rows
 
 
-def sharpen(image: np.ndarray) -> np.ndarray:
-    """A normalised image with its noise smoothed and its smooth light removed, so that stars stand out."""
+def sharpen(image: np.ndarray, scale: int = 1) -> np.ndarray:
+    """A normalised image with its noise smoothed and its smooth light removed, so that stars stand out.
+
+    A larger `scale` suits broader stars.
+    """
     image = np.nan_to_num(image)
-    return ndimage.gaussian_filter(image, 1.3) - ndimage.uniform_filter(image, 9)
+    return ndimage.gaussian_filter(image, 1.3 * scale) - ndimage.uniform_filter(image, 8 * scale + 1)
 
 
 def _stars(image: np.ndarray) -> tuple[np.ndarray, float]:

@@ -1,7 +1,7 @@
 """From full frames and a source catalogue to cutouts and their transient table."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +13,7 @@ from keras_selfish.data.problems import Problems
 from keras_selfish.data.tables import Table, write_table
 from keras_selfish.errors import InputError
 from keras_selfish.sky import world
+from keras_selfish.sky.columns import EXPOSURE_COLUMNS, own_columns
 from keras_selfish.sky.fits import Image, split_spec
 from keras_selfish.sky.frames import read_frames
 from keras_selfish.sky.pairs import size_text
@@ -29,6 +30,7 @@ class _Sources:
     positions: np.ndarray  # (S, 2) in the science frame
     names: list[str]
     gold: np.ndarray
+    columns: dict[str, np.ndarray]  # the user's own
 
 
 def cut_frames(
@@ -62,17 +64,24 @@ def cut_frames(
     objects, gold = _objects(members, sources)
 
     table_path.unlink(missing_ok=True)  # an older table must not outlive its images
-    lines = []
+    lines, seen = [], science.exposure
     with console.progress("Cutting", len(corners), "cutouts") as bar:
         for number, corner in enumerate(corners):
             name, wcs = f"{prefix}-{number:05d}", world.cut_wcs(science.wcs_text, corner)
             paths = [f"cutouts/{name}_{role}.fits" for role in ("science", "template")]
             for path, image in zip(paths, (science, template), strict=True):
-                write_image(folder / path, image.pixels[_window(corner, size)], wcs)
-            for x, y in (sources.positions[members[number]] - corner).round(3).tolist() or [(None, None)]:
-                lines.append([name, *paths, x, y, gold[number] or settings.all_gold, objects[number], *corner])
+                exposure = replace(image.exposure, offset=tuple(corner))
+                write_image(
+                    folder / path, image.pixels[_window(corner, size)], wcs + exposure.header_text(), exposure.psf
+                )
+            shared = [gold[number] or settings.all_gold, objects[number], *corner, seen.mjd, seen.band, seen.zero_point]
+            for source in members[number]:
+                own = [cells[source] for cells in sources.columns.values()]
+                lines.append([name, *paths, *(sources.positions[source] - corner).round(3), *shared, *own])
+            if not members[number]:
+                lines.append([name, *paths, None, None, *shared, *[None] * len(sources.columns)])
             bar.update()
-    write_table(table_path, HEADER, lines)
+    write_table(table_path, [*HEADER, "mjd", "band", "zero_point", *sources.columns], lines)
     held = set().union(*members)
     if lost := len(sources.names) - len(held):
         console.warn(f"{lost:,} sources have no cutout, since one of the frames has no data around them")
@@ -81,7 +90,7 @@ def cut_frames(
 
 def _read_sources(catalog: Table | None, science: Image, prefix: str, settings: CutSettings) -> _Sources:
     if catalog is None:
-        return _Sources(np.empty((0, 2)), [], np.empty(0, bool))
+        return _Sources(np.empty((0, 2)), [], np.empty(0, bool), {})
     if not has_positions(catalog):
         raise InputError(f"{catalog.path} has no columns x and y, or ra and dec. Map yours with --column x=NAME.")
     problems, shape = Problems(), science.pixels.shape
@@ -104,7 +113,10 @@ def _read_sources(catalog: Table | None, science: Image, prefix: str, settings: 
         console.warn(f"{catalog.where(outside[0])}: RA and Dec are off the science frame{more}; passed over")
     named = zip(catalog.get("object"), catalog.get("name"), catalog.get("id"), catalog.lines, strict=True)
     names = [group or name or key or f"{prefix}-row{line}" for group, name, key, line in named]
-    return _Sources(positions[kept], list(itertools.compress(names, kept)), gold[kept])
+    columns = own_columns(catalog, np.flatnonzero(kept)[:, None].tolist())
+    # A catalogue's own date and band are those of its sources' discovery, and must not pass for the frame's.
+    columns |= {f"catalog_{name}": np.array(catalog[name], str)[kept] for name in EXPOSURE_COLUMNS if name in catalog}
+    return _Sources(positions[kept], list(itertools.compress(names, kept)), gold[kept], columns)
 
 
 def _window(corner: np.ndarray, size: np.ndarray) -> tuple[slice, slice]:

@@ -1,5 +1,6 @@
 """A science frame and its template, on one pixel grid."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from keras_selfish.data.problems import Problems
 from keras_selfish.errors import InputError
 from keras_selfish.sky import alignment, world
 from keras_selfish.sky.alignment import Mismatch
+from keras_selfish.sky.fill import filled
 from keras_selfish.sky.fits import Image, read_image
 from keras_selfish.sky.heatmaps import find_peaks
 from keras_selfish.sky.normalise import normalise
@@ -28,7 +30,7 @@ def read_frames(science_spec: str | Path, template_spec: str | Path, register: b
     problems, images = Problems(), []
     for spec in (science_spec, template_spec):
         with problems.catching():
-            images.append(read_image(spec))
+            images.append(read_frame(spec))
     problems.raise_if_any()
     science, template = images
     shape, pixels = science.pixels.shape, template.pixels
@@ -56,7 +58,20 @@ def read_frames(science_spec: str | Path, template_spec: str | Path, register: b
     if isinstance(stars, Mismatch) and stars.likely:
         console.warn(f"{template_spec} may be {stars}; look at the cutouts")
     text = science.wcs_text if science.wcs else template.wcs_text if template.wcs and not register else ""
-    return Image(science.pixels, text), Image(pixels, text)
+    exposure = template.exposure
+    if pixels is not template.pixels:
+        zoom = world.pixel_size(template.wcs) / world.pixel_size(science.wcs) if science.wcs and template.wcs else 1
+        exposure = exposure.resampled(zoom)
+    return replace(science, wcs_text=text), replace(template, pixels=pixels, wcs_text=text, exposure=exposure)
+
+
+def read_frame(spec: str | Path) -> Image:
+    """One frame. Its filled areas are masked now, since resampling would blend them into the sky."""
+    image = read_image(spec)
+    image.pixels[filled(image.pixels)] = np.nan
+    for oddity in image.oddities:
+        console.warn(f"{spec} has {oddity}")
+    return image
 
 
 def _why_nothing_is_shared(science: Image, template: Image, names: str) -> str:
@@ -78,15 +93,21 @@ def _register(template: Image, science: Image, name: str | Path) -> np.ndarray:
     if np.isnan(centre).any():
         raise InputError(f"by its WCS, {name} is in another part of the sky")
     offset = np.rint(centre - _centre(science))
-    fixed, moving = np.arcsinh(
-        [alignment.sharpen(image) for image in _middles(science.pixels, _resample(template, science, offset))]
-    )
-    peaks, _ = find_peaks(signal.correlate(moving, fixed, method="fft"), floor=0)
-    if not len(peaks):
+    middles = _middles(science.pixels, _resample(template, science, offset))
+    matches = [match for scale in alignment.binnings(middles.shape[1:]) if (match := _correlate(middles, scale))]
+    if not matches:
         raise InputError(f"{name} and the science frame have no stars to register by")
-    offset += peaks[0] - (np.array(fixed.shape[::-1]) - 1)
+    offset += max(matches, key=lambda match: match[0])[1]
     console.say(f"Moving {name} by ({-offset[0]:.2f}, {-offset[1]:.2f}) pixels, to match the stars")
     return _resample(template, science, offset)
+
+
+def _correlate(pair: np.ndarray, scale: int) -> tuple[float, np.ndarray] | None:
+    """How far the best match stands above the others, and its offset."""
+    fixed, moving = np.arcsinh([alignment.sharpen(image, scale) for image in pair])
+    correlation = signal.correlate(moving, fixed, method="fft")
+    peaks, heights = find_peaks(correlation, floor=0)
+    return (heights[0] / correlation.std(), peaks[0] - (np.array(fixed.shape[::-1]) - 1)) if len(peaks) else None
 
 
 def _resample(template: Image, science: Image, offset: np.ndarray) -> np.ndarray:

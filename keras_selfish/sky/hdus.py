@@ -28,6 +28,7 @@ Header = dict[str, Any]
 
 _VALUE = re.compile(r" *(?:'((?:[^']|'')*)'|([^ /]+))")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ED][+-]?\d+)?", re.IGNORECASE)
+_RECORD = re.compile(r"([\w.]+): *(\S+)")
 _PRINTABLE = bytes(byte if 32 <= byte < 127 else 32 for byte in range(256))
 
 
@@ -38,10 +39,14 @@ class Hdu:
     start: int  # byte offsets in the unpacked file
     data_start: int
     data_end: int
+    comments: dict[str, str]
 
     @property
     def name(self) -> str:
-        return str(self.header.get("EXTNAME", "PRIMARY" if self.number == 0 else "")).upper()
+        """Older Rubin and HSC files give it as EXTTYPE, and compression may have put a name of its own over that."""
+        names = (self.header.get(key) for key in ("EXTNAME", "EXTTYPE"))
+        given = [str(name).upper() for name in names if name] or ["PRIMARY" if self.number == 0 else ""]
+        return given[-1] if given[0] == "COMPRESSED_IMAGE" else given[0]
 
     @property
     def tiled(self) -> bool:
@@ -56,10 +61,12 @@ class Hdu:
 
 
 @contextmanager
-def unpacked(path: Path) -> Iterator[IO[bytes]]:
+def unpacked(source: Path | bytes) -> Iterator[IO[bytes]]:
     """The file's bytes, unpacked as they are read. The contents, not the name, say how it is packed."""
     with ExitStack() as stack:
-        file: Any = stack.enter_context(path.open("rb"))
+        file: Any = stack.enter_context(
+            source.open("rb") if isinstance(source, Path) else io.BufferedReader(io.BytesIO(source))
+        )
         magic = file.peek(6)
         if magic.startswith(b"\x1f\x8b"):
             file = stack.enter_context(gzip.open(file))
@@ -90,8 +97,9 @@ def walk(file: IO[bytes]) -> Iterator[Hdu]:
         if number > 0 and not block.startswith(b"XTENSION"):
             return  # the end, or padding that some programs add
         header: Header = {}
+        comments: dict[str, str] = {}
         data_start = start + BLOCK
-        while not _read_cards(block, header):
+        while not _read_cards(block, header, comments):
             block, data_start, cards_left = file.read(BLOCK), data_start + BLOCK, cards_left - BLOCK // CARD
             if not block:
                 raise InputError(f"is torn: the header of HDU {number} has no END")
@@ -101,7 +109,7 @@ def walk(file: IO[bytes]) -> Iterator[Hdu]:
         if data_start + size > max_bytes:
             claimed, limit = limits.size_text(data_start + size), limits.size_text(max_bytes)
             raise InputError(f"holds {claimed} or more when unpacked; the limit is {limit}")
-        yield Hdu(number, header, start, data_start, data_start + size)
+        yield Hdu(number, header, start, data_start, data_start + size, comments)
         start = data_start + size + -size % BLOCK
     raise InputError(f"has more than {MAX_HDUS:,} HDUs, which is the limit")
 
@@ -121,15 +129,21 @@ def count(header: Header, key: str, default: int | None = None) -> int:
     return value
 
 
-def _read_cards(block: bytes, header: Header) -> bool:
+def _read_cards(block: bytes, header: Header, comments: dict[str, str]) -> bool:
     """Add a block's values to `header`, passing over cards that make no sense. True if the header ends here."""
     text = block.translate(_PRINTABLE).decode("ascii")
     for start in range(0, len(text), CARD):
         key, equals, rest = text[start : start + CARD].partition("=")
         if key[:8].rstrip() == "END" and not equals:
             return True
-        if equals and len(key) <= 9 and (match := _VALUE.match(rest)):
-            header.setdefault(key.strip().upper(), _value(*match.groups()))
+        if equals and (len(key) <= 9 or key.startswith("HIERARCH ")) and (match := _VALUE.match(rest)):
+            key, value = key.removeprefix("HIERARCH ").strip().upper(), _value(*match.groups())
+            if key.startswith("WAT"):
+                value = match[1] or ""  # IRAF cuts its text anywhere, so the spaces at the ends count
+            elif key.startswith(("DP", "DQ", "D2IM")) and (record := _RECORD.fullmatch(str(value))):
+                key, value = f"{key}.{record[1].upper()}", _value(None, record[2])
+            if key not in header:
+                header[key], comments[key] = value, rest[match.end() :]
     return False
 
 

@@ -2,34 +2,43 @@
 
 import numpy as np
 
+from keras_selfish.sky.fill import filled
+
 MAX_SIGMA = 1e6  # beyond any detector's range; keeps the squares of absurd pixels inside float32
 _KEPT_SHARE = 0.75
 _KEPT_VARIANCE = 0.3685  # of the 75% of a unit Gaussian that lies nearest to zero
 
 
 def normalise(pixels: np.ndarray) -> np.ndarray:
-    """(pixels - sky) / noise as float32. Masked pixels stay NaN, and a border of one fill value becomes NaN."""
+    """(pixels - sky) / noise as float32. Masked pixels stay NaN, and an area of one fill value becomes NaN."""
     return normalise_with_noise(pixels)[0]
 
 
 def normalise_with_noise(pixels: np.ndarray) -> tuple[np.ndarray, float]:
     """The noise is in the unit of `pixels`, and 0 if there is none to measure."""
+    sigmas, _, noise = normalise_with_levels(pixels)
+    return sigmas, noise
+
+
+def normalise_with_levels(pixels: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """The normalised image, then its sky and its noise."""
     known = pixels[np.isfinite(pixels)]
     if not len(known) or known.min() == known.max():
-        return (pixels * 0).astype(np.float32), 0.0
+        return (pixels * 0).astype(np.float32), float(known[0]) if len(known) else np.nan, 0.0
     unit = float(np.abs(known).max())
     scaled = pixels.astype(np.float64) / unit
+    scaled[filled(pixels)] = np.nan
 
-    filled = scaled == np.nanmin(scaled)
-    if np.count_nonzero(filled) >= max(min(pixels.shape), 8):
-        rest = np.where(filled, np.nan, scaled)
+    lowest = scaled == np.nanmin(scaled)  # a fill value may also be scattered over bad pixels
+    if np.count_nonzero(lowest) >= max(min(pixels.shape), 8):
+        rest = np.where(lowest, np.nan, scaled)
         sky, noise = _sky_and_noise(rest)
         if noise > 0 and np.nanmin(scaled) < sky - 6 * noise:
             scaled = rest
 
     sky, noise = _sky_and_noise(scaled)
     sigmas = np.clip((scaled - sky) / (noise or np.nanstd(scaled)), -MAX_SIGMA, MAX_SIGMA)
-    return sigmas.astype(np.float32), noise * unit
+    return sigmas.astype(np.float32), sky * unit, noise * unit
 
 
 def _sky_and_noise(pixels: np.ndarray) -> tuple[float, float]:

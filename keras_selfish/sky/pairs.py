@@ -1,6 +1,6 @@
 """One row of a transient table as the model sees it: a checked, normalised pair of cutouts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +9,10 @@ from keras_selfish import limits
 from keras_selfish.errors import InputError
 from keras_selfish.sky import alignment
 from keras_selfish.sky.alignment import Mismatch
+from keras_selfish.sky.exposure import Exposure
 from keras_selfish.sky.fits import Image, read_image
 from keras_selfish.sky.heatmaps import find_peaks
-from keras_selfish.sky.normalise import normalise_with_noise
+from keras_selfish.sky.normalise import MAX_SIGMA, normalise_with_levels
 
 ALIGN_HINT = "`keras-selfish cutout` aligns frames that have a WCS"
 
@@ -21,13 +22,16 @@ class Pair:
     pixels: np.ndarray  # (H, W, 2) science and template, both NaN where either is masked
     noises: tuple[float, ...]  # what each was divided by
     wcs_text: str  # empty unless it is usable
-    broken_wcs: bool
     wcs_agrees: bool  # both images have a WCS, and it is the same
     stars: Mismatch | bool  # see `alignment.compare_stars`
+    oddities: tuple[str, ...] = ()  # see `Image.oddities`
+    exposure: Exposure = field(default_factory=Exposure)  # of the science image, as are the two below
+    sky: float = np.nan
+    variance: np.ndarray | None = None  # (H, W) in units of the noise squared, 0 where unknown
 
 
 def read_cutout(spec: Path) -> Image:
-    image = read_image(spec, np.float64, limits.MAX_MODEL_SIDE**2)
+    image = read_image(spec, np.float64, limits.MAX_MODEL_SIDE**2, variance=True)
     limits.check_count(spec, max(image.pixels.shape), limits.MAX_MODEL_SIDE, "pixels along a side")
     return image
 
@@ -46,15 +50,19 @@ def make_pair(science: Image, template: Image) -> Pair:
             cause = "flipped" if mirrored else "misaligned"
             raise InputError(f"the template is {cause}: by their WCS the two images are {apart}; {ALIGN_HINT}")
 
-    images, noises = zip(*(normalise_with_noise(image.pixels) for image in (science, template)), strict=True)
+    images, skies, noises = zip(*(normalise_with_levels(image.pixels) for image in (science, template)), strict=True)
     pixels = np.stack(images, axis=-1)
     pixels[np.isnan(pixels).any(axis=-1)] = np.nan
     stars = alignment.compare_stars(pixels[..., 0], pixels[..., 1])
     if isinstance(stars, Mismatch) and stars.certain:
         raise InputError(f"the template is {stars}, as {stars.stars} stars show")
     text = next((image.wcs_text for image in (science, template) if image.wcs), "")
-    broken = not text and bool(science.wcs_text or template.wcs_text)
-    return Pair(pixels, noises, text, broken, bool(science.wcs and template.wcs), stars)
+    oddities = tuple(dict.fromkeys(science.oddities + template.oddities))
+    variance = None
+    if science.variance is not None and noises[0] > 0:
+        variance = np.nan_to_num(science.variance / noises[0] / noises[0]).clip(0, MAX_SIGMA**2).astype(np.float32)
+    agree = bool(science.wcs and template.wcs)
+    return Pair(pixels, noises, text, agree, stars, oddities, science.exposure, skies[0], variance)
 
 
 def target_positions(spec: Path, shape: tuple[int, ...]) -> np.ndarray:

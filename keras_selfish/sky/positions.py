@@ -27,7 +27,11 @@ _DEGREES_PER_UNIT = {
 
 
 def has_positions(table: Table) -> bool:
-    return any(name in table for pair in PIXEL_COLUMNS + SKY_COLUMNS for name in pair)
+    return bool(position_columns(table))
+
+
+def position_columns(table: Table) -> list[str]:
+    return [name for pair in PIXEL_COLUMNS + SKY_COLUMNS for name in pair if name in table]
 
 
 def read_positions(table: Table, pixel_origin: int, problems: Problems) -> tuple[np.ndarray, np.ndarray]:

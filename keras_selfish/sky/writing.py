@@ -4,6 +4,7 @@ import hashlib
 import re
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,12 +13,19 @@ from keras_selfish.errors import InputError
 
 CARD = 80
 BLOCK = 2880
+PSF_PLANE = "PSFIMAGE"  # Rubin's name
 
 
-def cards(values: Mapping[str, str | float]) -> str:
+def cards(values: Mapping[str, Any]) -> str:
     """Header text for the library's own keywords and values. Users' text goes through `text_card`."""
-    shown = (f"'{value:8}'" if isinstance(value, str) else str(value).upper().rjust(20) for value in values.values())
-    return "".join(f"{key:8}= {value}".ljust(CARD) for key, value in zip(values, shown, strict=True))
+    return "".join(_card(key, value).ljust(CARD) for key, value in values.items())
+
+
+def _card(key: str, value: str | float) -> str:
+    key, _, field = key.partition(".")  # as in DQ1.NAXES, a card that holds a record
+    if field:
+        value = f"{field}: {str(value).upper()}"
+    return f"{key:8}= '{value:8}'" if isinstance(value, str) else f"{key:8}= {str(value).upper():>20}"
 
 
 def text_card(key: str, text: str) -> str:
@@ -32,12 +40,24 @@ def primary_header(layout: Mapping[str, int], more: str = "") -> bytes:
     return text.encode("ascii") + b" " * (-len(text) % BLOCK)
 
 
-def write_image(path: Path, pixels: np.ndarray, header: str = "") -> None:
-    """Write float32 pixels as a primary HDU, with further cards given as header text."""
-    layout = {"BITPIX": -32, "NAXIS": 2, "NAXIS1": pixels.shape[1], "NAXIS2": pixels.shape[0]}
-    data = pixels.astype(">f4").tobytes()
+def write_image(path: Path, pixels: np.ndarray, header: str = "", psf: np.ndarray | None = None) -> None:
+    """Write float32 pixels as a primary HDU, with further cards given as header text, and the PSF after it."""
+    if psf is not None:
+        header = f"{'EXTEND':8}= {'T':>20}".ljust(CARD) + header
+    content = primary_header(_layout(pixels), header) + _data(pixels)
+    if psf is not None:
+        plane = {"XTENSION": "IMAGE", **_layout(psf), "PCOUNT": 0, "GCOUNT": 1, "EXTNAME": PSF_PLANE}
+        content += (cards(plane) + "END").ljust(BLOCK).encode("ascii") + _data(psf)
     with files.atomic(path) as scratch:
-        scratch.write_bytes(primary_header(layout, header) + data + bytes(-len(data) % BLOCK))
+        scratch.write_bytes(content)
+
+
+def _layout(pixels: np.ndarray) -> dict[str, int]:
+    return {"BITPIX": -32, "NAXIS": 2, "NAXIS1": pixels.shape[1], "NAXIS2": pixels.shape[0]}
+
+
+def _data(pixels: np.ndarray) -> bytes:
+    return pixels.astype(">f4").tobytes() + bytes(-4 * pixels.size % BLOCK)
 
 
 def check_replaceable(path: Path, beginning: str) -> None:

@@ -137,3 +137,30 @@ def test_the_sdss_crop_with_the_crpix_of_its_whole_frame_needs_registering(cut, 
         cut(*frames, "--tile")
     table = cut(*frames, "--register", catalog=["ra,dec", f"{star.ra.deg},{star.dec.deg}"])
     np.testing.assert_allclose(centroid(table.file("template", 0), pairs(table)[0]), pairs(table)[0], atol=0.7)
+
+
+@pytest.mark.parametrize(("sigma", "peaks"), [(3, (1.5, 4)), (5, (0.7, 3)), (5, (5, 40)), (8, (0.7, 3))])
+def test_a_shift_of_broad_faint_stars_is_noticed_and_registered(telescope, cut, sigma, peaks):
+    y, x = np.indices((400, 400))
+    stars = np.c_[telescope.rng.uniform(50, 350, (20, 2)), np.geomspace(*peaks, 20)]
+
+    def frame(name, dx, dy):
+        light = sum(peak * np.exp(-((x - a - dx) ** 2 + (y - b - dy) ** 2) / (2 * sigma**2)) for a, b, peak in stars)
+        return telescope.save(name, light + telescope.rng.normal(size=x.shape))
+
+    science, options = frame("s.fits", 0, 0), ("--tile", "--size", 400)
+    with console.collect_warnings() as warnings:
+        cut(science, frame("same.fits", 0, 0), *options)
+    assert not warnings
+    with pytest.raises(InputError, match=r"shifted by \(-2\d, (8|9|1[0-6])\)"):
+        cut(science, frame("t.fits", -25, 12), *options)
+    moved = fits.getdata(cut(science, telescope.folder / "t.fits", *options, "--register").file("template", 0))
+    assert np.isnan(moved[100]).sum() == pytest.approx(25, abs=2)
+    assert np.isnan(moved[:, 100]).sum() == pytest.approx(12, abs=2)
+
+
+def test_a_filled_border_is_masked_before_the_template_is_resampled(telescope, cut, frame):
+    pixels = telescope.field(STARS + 0.5, (80, 100))
+    pixels[:, :10] = 0
+    template = telescope.save("template.fits", pixels, telescope.wcs(crpix=(16.5, 16.5)))
+    assert np.nanmin(fits.getdata(cut(frame, template, "--tile", "--size", 100).file("template", 0))) > 85

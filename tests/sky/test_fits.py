@@ -226,3 +226,23 @@ def test_damaged_files_give_an_image_or_a_message(telescope, form):
             assert image.wcs is None or world.to_pixels(image.wcs, world.to_sky(image.wcs, CORNERS)).shape == (3, 2)
             read += 1
     assert 0 < read < 80
+
+
+def test_an_asinh_stack_is_read_as_flux(tmp_path):
+    flux = np.geomspace(1, 1e6, 48).reshape(6, 8) - 20
+    header = fits.Header({"BSOFTEN": 30.0, "BOFFSET": 2.5})
+    stored = 2.5 / np.log(10) * np.arcsinh((flux - 2.5) / 60)
+    np.testing.assert_allclose(read_bytes(tmp_path, as_bytes(fits.PrimaryHDU(stored, header))).pixels, flux, 1e-4)
+    undone = read_bytes(tmp_path, as_bytes(fits.PrimaryHDU(flux, header)))
+    np.testing.assert_allclose(undone.pixels, flux, 1e-6)
+    assert "BSOFTEN" in undone.oddities[0]
+
+
+@pytest.mark.parametrize("key", ["EXTNAME", "EXTTYPE"])
+@pytest.mark.parametrize("kind", [fits.ImageHDU, fits.CompImageHDU])
+def test_the_planes_of_rubin_and_hsc_need_no_selector(tmp_path, key, kind):
+    names = ("MASK", "IMAGE", "VARIANCE", "PSFIMAGE")
+    planes = [kind(RAMP.astype("i4") + number, fits.Header({key: name})) for number, name in enumerate(names)]
+    data = as_bytes(fits.PrimaryHDU(), *planes)
+    np.testing.assert_array_equal(read_bytes(tmp_path, data).pixels, RAMP + 1)
+    np.testing.assert_array_equal(read_bytes(tmp_path, data, "[variance]").pixels, RAMP + 2)

@@ -47,3 +47,28 @@ def test_any_pixels_give_bounded_values(pixels):
     result = normalise(pixels)
     assert result.dtype == np.float32 and np.isnan(result[np.isnan(pixels)]).all()
     assert np.isfinite(result).any() == np.isfinite(pixels).any() and not np.isinf(result).any()
+
+
+@pytest.mark.parametrize("whole_numbers", [False, True])
+@pytest.mark.parametrize(("sky", "fill"), [(0, 0), (100, 0), (100, 100), (100, 65535), (0, -999)])
+@pytest.mark.parametrize("where", ["border", "gap", "wedge"])
+def test_filled_areas_are_masked_whatever_their_value(where, sky, fill, whole_numbers):
+    y, x = np.indices((64, 64))
+    area = {"border": x < 40, "gap": abs(y - 30) < 9, "wedge": x + 2 * y < 70}[where]
+    pixels = np.random.default_rng(0).normal(sky, 3, (64, 64))
+    pixels = np.where(area, fill, np.rint(pixels) if whole_numbers else pixels)
+    pixels[60, 60] = -2000
+    result = normalise(pixels)
+    rest = result[~area & (pixels > -2000)]
+    if fill == 65535 and where == "gap":  # like the bleed of a saturated star
+        assert np.isfinite(result).all()
+    else:
+        assert np.isnan(result[area]).all() and np.isnan(rest).mean() < 0.01
+        assert np.nanmean(rest) == pytest.approx(0, abs=0.15) and np.nanstd(rest) == pytest.approx(1, abs=0.08)
+
+
+@pytest.mark.parametrize("counts", [0.05, 0.3, 1, 3, 30])
+def test_few_counts_and_saturated_stars_are_no_fill(telescope, counts):
+    y, x = np.indices((200, 200))
+    pixels = telescope.rng.poisson(counts + 1e6 * np.exp(-((x - 50) ** 2 + (y - 8) ** 2) / 30)).clip(0, 500)
+    assert np.isfinite(normalise(pixels.astype(float))).all()

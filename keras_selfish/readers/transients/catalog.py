@@ -1,5 +1,6 @@
 """The transient table, decoded once into arrays on disk."""
 
+import dataclasses
 import tempfile
 from collections import defaultdict
 from pathlib import Path
@@ -18,6 +19,8 @@ from keras_selfish.readers.transients.inspection import Inspection, warn_if_cent
 from keras_selfish.readers.transients.spool import Spool
 from keras_selfish.settings import DataSettings
 from keras_selfish.sky import pairs, world
+from keras_selfish.sky.columns import StatedExposures, own_columns
+from keras_selfish.sky.exposure import Exposure
 from keras_selfish.sky.fits import split_spec
 from keras_selfish.sky.pairs import Pair
 from keras_selfish.sky.positions import has_positions, read_positions
@@ -57,9 +60,10 @@ def load_catalog(
     first = [lines[0] for lines in lines_of.values()]
     gold = table.flags("gold", problems)
     pixels, sky = read_positions(table, settings.pixel_origin, problems)
+    stated = StatedExposures(table)
 
     keys = content_keys(table, ["science", "template"], first)
-    known = known_rows(keys, earlier)
+    known = known_rows(keys, earlier) if earlier and getattr(earlier.labels, "observations", None) else {}
     chosen = like.decoding if like else earlier.decoding if earlier and known else {}
     folder.mkdir(parents=True, exist_ok=True)
     inspection, sources = Inspection(table), []
@@ -74,6 +78,7 @@ def load_catalog(
             if pair:
                 sources.append(_locate(table, lines, pair, pixels, sky, problems))
                 if not problems:
+                    pair = dataclasses.replace(pair, exposure=stated.over(pair.exposure, lines[0]))
                     spool.add(pair, at_common_depth=row in known)
             bar.update()
         inspection.conclude(problems)
@@ -83,10 +88,11 @@ def load_catalog(
         # A run of format 1 did not keep this choice, so its new rows make their own.
         decoding = chosen or {"template_depth": spool.template_depth()}
         x, valid, wcs = spool.finish(decoding["template_depth"])
+        observed = spool.observations(decoding["template_depth"], own_columns(table, list(lines_of.values())))
 
     ids, objects = np.array(list(lines_of)), np.array(table.get("object"))[first]
     rows = np.repeat(np.arange(len(ids)), [len(found) for found in sources])
-    labels = SourceLabels(rows, np.concatenate(sources), spool.sizes, wcs, objects, valid, has_catalogue=has_catalogue)
+    labels = SourceLabels(rows, np.concatenate(sources), spool.sizes, wcs, objects, valid, {}, has_catalogue, observed)
     if not like:
         warn_if_centred(labels)
     owners = [f"object {name}" if name else f"row {row}" for row, name in enumerate(objects)]
@@ -131,7 +137,24 @@ def _read_pair(table: Table, line: int, problems: Problems) -> Pair | None:
 def _stored_pair(data: Dataset[SourceLabels], row: int) -> Pair:
     rows, (height, width) = np.array([row]), data.labels.sizes[row]
     pixels = np.where(data.labels.valid[rows][..., None], data.x[rows], np.float32(np.nan))[0, :height, :width]
-    return Pair(pixels, (1.0, 1.0), str(data.labels.wcs[rows][0]), broken_wcs=False, wcs_agrees=True, stars=True)
+    seen = data.labels.observations
+    assert seen is not None
+    psf = None if seen.psf is None else seen.psf[rows][0]
+    exposure = Exposure(
+        **{name: getattr(seen, name)[row] for name in ("mjd", "band", "zero_point", "fwhm", "saturation")},
+        offset=tuple(seen.offset[row]),
+        psf=psf if psf is not None and psf.any() else None,
+    )
+    return Pair(
+        pixels,
+        (seen.noise[row], seen.template_noise[row]),
+        str(data.labels.wcs[rows][0]),
+        wcs_agrees=True,
+        stars=True,
+        exposure=exposure,
+        sky=seen.sky[row],
+        variance=None if seen.variance is None else seen.variance[rows][0, :height, :width],
+    )
 
 
 def _locate(

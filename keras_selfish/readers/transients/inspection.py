@@ -34,8 +34,8 @@ class Inspection:
             self.oddities["no pixel that is unmasked in both images"].append(name)
         elif not np.nan_to_num(pair.pixels[..., 0]).any():
             self.oddities["a constant science image"].append(name)
-        if pair.broken_wcs:
-            self.oddities["a WCS that cannot be used, so they get no RA and Dec"].append(name)
+        for oddity in pair.oddities:
+            self.oddities[oddity].append(name)
 
     def conclude(self, problems: Problems) -> None:
         for oddity, names in self.oddities.items():

@@ -1,0 +1,55 @@
+"""What is known of each pair of cutouts besides its pixels: all that photometry and a light curve need."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from keras_selfish.data import sizes, storage
+from keras_selfish.data.rows import Rows
+from keras_selfish.files import Arrays
+
+_SMALL = ("mjd", "band", "zero_point", "sky", "noise", "template_noise", "fwhm", "saturation", "offset")
+_LARGE = ("psf", "variance")
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Of the science image of each of N rows. An unknown number is NaN, and unknown text is empty.
+
+    A stored science pixel `p` was `p * noise + sky` in its file.
+    """
+
+    mjd: np.ndarray  # (N,)
+    band: np.ndarray  # (N,) str
+    zero_point: np.ndarray  # (N,) the magnitude of a flux of 1 in the file's unit
+    sky: np.ndarray  # (N,) in the file's unit
+    noise: np.ndarray  # (N,) in the file's unit
+    template_noise: np.ndarray  # (N,) what 1 in the stored template is in the template file's unit
+    fwhm: np.ndarray  # (N,) of the PSF, in pixels
+    saturation: np.ndarray  # (N,) in the file's unit, with the sky
+    offset: np.ndarray  # (N, 2) x and y of the cutout's first pixel in its frame, from 0
+    psf: Rows | None = None  # (N, P, P) centred, P odd; sums to 1, or to 0 for a row that has none
+    variance: Rows | None = None  # (N, H, W) in units of `noise` squared; 0 where unknown
+    columns: dict[str, np.ndarray] = field(default_factory=dict)  # the user's own, by header as typed: (N,) str
+
+    def framed(self, corners: np.ndarray, size: Sequence[int]) -> Self:
+        """Of a window of `size` on each row, from its corner: y and x."""
+        variance = None if self.variance is None else sizes.framed(self.variance, corners, size)
+        return dataclasses.replace(self, offset=self.offset + corners[:, ::-1], variance=variance)
+
+    def save(self, folder: Path) -> tuple[dict[str, Any], Arrays]:
+        large = {name: rows for name in _LARGE if (rows := getattr(self, name)) is not None}
+        entry = {name: storage.save_rows(rows, folder, name) for name, rows in large.items()}
+        arrays = {f"observed_{name}": getattr(self, name) for name in _SMALL}
+        arrays |= {f"column_{number}": cells for number, cells in enumerate(self.columns.values())}
+        return entry | {"columns": list(self.columns)}, arrays
+
+    @classmethod
+    def open(cls, entry: Mapping[str, Any], arrays: Arrays, folder: Path) -> Self:
+        fields: dict[str, Any] = {name: arrays[f"observed_{name}"] for name in _SMALL}
+        fields |= {name: storage.open_rows(entry[name], folder) for name in _LARGE if name in entry}
+        return cls(**fields, columns={name: arrays[f"column_{number}"] for number, name in enumerate(entry["columns"])})
