@@ -43,12 +43,12 @@ def cutout(
 
     Each is a FITS file; 'file.fits[SCI]' selects an HDU. The template is reprojected if the grids differ.
     """
-    from keras_selfish.data.tables import read_table
-    from keras_selfish.sky.cutout import cut_frames
+    from keras_selfish.sky.cutout import cut_frames, read_sources_table
 
     settings = CutSettings(**options)
-    cutouts, sources = cut_frames(
-        science, template, read_table(catalog, columns) if catalog else None, folder, settings
-    )
+    if columns and not catalog:
+        raise click.UsageError("--column applies only with --catalog")
+    table = read_sources_table(catalog, columns) if catalog else None
+    cutouts, sources = cut_frames(science, template, table, folder, settings)
     click.echo(f"Cut {cutouts:,} pairs, which hold {sources:,} catalogued sources.")
     click.echo(f"Wrote {folder / 'catalog.csv'}, for --data.")

@@ -14,7 +14,8 @@ from keras_selfish.exports.original import Original
 from keras_selfish.labels.sources import SourceLabels
 from keras_selfish.readers.transients.catalog import SAME_SOURCE
 from keras_selfish.sky import pairs, world
-from keras_selfish.sky.positions import PIXEL_COLUMNS, SKY_COLUMNS, read_positions
+from keras_selfish.sky.naming import PIXEL_COLUMNS, SKY_COLUMNS
+from keras_selfish.sky.positions import read_positions
 from keras_selfish.sky.spelling import angle_speller, pixel_speller
 
 _OF_THE_CUTOUT = ("id", "science", "template", "object", "gold")  # other columns may describe one source

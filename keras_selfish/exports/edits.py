@@ -130,6 +130,10 @@ def _write_workbook(
 
     book = openpyxl.load_workbook(io.BytesIO(text.read_bytes(table.path, limits.MAX_TABLE_BYTES)), data_only=True)
     sheet = book[grid.sheet]
+    for merged in [one for one in sheet.merged_cells.ranges if one.min_row > grid.header_line]:
+        sheet.unmerge_cells(merged.coord)  # each row gets the value that it was read with
+        for number in set(table.lines).intersection(range(merged.min_row, merged.max_row + 1)):
+            sheet.cell(number, merged.min_col).value = sheet.cell(merged.min_row, merged.min_col).value
     known = {}
     for name in {name for cells in edits.all_cells() for name in cells} & table.places.keys():
         column = (sheet.cell(number, places[name] + 1) for number in table.lines)

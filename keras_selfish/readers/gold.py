@@ -9,7 +9,8 @@ from keras_selfish.data.problems import Problems, quoted
 from keras_selfish.data.splits import spread_groups
 from keras_selfish.data.tables import Table
 from keras_selfish.labels.class_names import MULTI_LABEL
-from keras_selfish.sky.positions import PIXEL_COLUMNS, SKY_COLUMNS
+from keras_selfish.sky.naming import PIXEL_COLUMNS, SKY_COLUMNS
+from keras_selfish.sky.positions import convention
 
 _PATHS = ("file", "science", "template", "target")
 _ANSWERS = ("label", "target", *(name for pair in PIXEL_COLUMNS + SKY_COLUMNS for name in pair))
@@ -45,8 +46,8 @@ def merge_gold(table: Table, extra: Table, problems: Problems) -> Table:
         wanted = "x and y" if "science" in table else "label"
         problems.add(f"{extra.path} has no {wanted}, but has {quoted(min(unread))}; map it in data.columns, or drop it")
     for name in answers:
-        if len({table.units.get(name), extra.units.get(name)} - {None}) > 1:
-            problems.add(f"{extra.path} gives {name} in {extra.units[name]}, and {table.path} in {table.units[name]}")
+        if name in table and (theirs := convention(extra, name)) != (ours := convention(table, name)):
+            problems.add(f"{extra.path} gives {name} in {theirs}, and {table.path} in {ours}")
     if "science" not in table:
         checked = {id_: _one_row(extra, id_, rows, problems) for id_, rows in checked.items()}
 
@@ -117,6 +118,7 @@ def _combine(
         columns={name: [cell(name, row, other) for row, other in pairs] for name in names},
         headers=extra.headers | table.headers,
         units=extra.units | table.units,
+        systems=extra.systems | table.systems,
         lines=[source.lines[row] for source, row in places],
         origins=[source.origins[row] for source, row in places],
     )

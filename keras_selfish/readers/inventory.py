@@ -13,14 +13,14 @@ from keras_selfish import console, limits
 from keras_selfish.data.problems import Problems, some
 from keras_selfish.data.scaling import check_numeric
 from keras_selfish.data.tables import Table, read_table
-from keras_selfish.data.tables.cells import column_name
 from keras_selfish.errors import InputError
 from keras_selfish.labels import class_names
 from keras_selfish.readers import arrays, checks, streams, tfds
 from keras_selfish.readers.gold import draw_gold, merge_gold, with_gold
 from keras_selfish.readers.images import is_image_name
 from keras_selfish.readers.streams import Stream
-from keras_selfish.settings import DataSettings
+from keras_selfish.settings import COLUMNS, DataSettings
+from keras_selfish.sky import naming
 
 TFDS_PREFIX = "tfds:"
 DEFAULT_GOLD_SHARE = 0.15
@@ -58,7 +58,7 @@ def list_source(source: str, settings: DataSettings, problems: Problems, need_la
         raise InputError(f"{source} has no rows")
     if settings.gold_table:
         with problems.catching():
-            extra = _read(Path(settings.gold_table), settings)
+            extra = _read(Path(settings.gold_table), settings, of_cutouts="science" in contents.table)
             if contents.maps is not None and "label" in extra:
                 raise InputError(f"{extra.path} has class labels, but those of {source} are images; give ids alone")
             contents = dataclasses.replace(contents, table=merge_gold(contents.table, extra, problems))
@@ -102,30 +102,32 @@ def idx_files(path: Path) -> tuple[Path, Path] | None:
 
 
 def mapping_of(settings: DataSettings) -> dict[str, str]:
-    """SExtractor's pixels count from 1, so they are kept apart from the x and y of a gold table."""
-    return {
-        f"{ours}_image"
-        if column_name(theirs) in (f"{ours}_image", f"{ours}win_image") and ours in "xy"
-        else ours: theirs
-        for ours, theirs in settings.columns.items()
-    }
+    return naming.mapping_for(settings.columns)
 
 
-def _read(path: Path, settings: DataSettings) -> Table:
-    table = read_table(path, mapping_of(settings), settings.encoding)
+def _read(path: Path, settings: DataSettings, of_cutouts: bool = False) -> Table:
+    table = read_table(path, mapping_of(settings), settings.encoding, _mapping_hint)
+    if of_cutouts or "science" in table:
+        table = naming.with_positions_named(table)
     if table.padded_labels:
         console.warn(f"{path}: labels that differ only in spacing around them are merged: {some(table.padded_labels)}")
     return table
 
 
+def _mapping_hint(name: str) -> str:
+    return console.setting(f"data.columns.{name}", "NAME")
+
+
 def _list_table(path: Path, settings: DataSettings, problems: Problems, need_labels: bool) -> Table:
     table = _read(path, settings)
     for ours, theirs in mapping_of(settings).items():
-        absent = column_name(table.headers.get(ours, "")) != column_name(theirs)
-        if absent and need_labels and not (ours == "gold" and settings.gold_table):
-            raise InputError(
-                f"data.columns.{ours} is {theirs!r}, but the header of {path} is {some(table.headers.values(), 12)}"
-            )
+        if ours in table.mapped or (ours == "gold" and settings.gold_table):
+            continue
+        absent = f"data.columns.{ours} is {theirs!r}, but the header of {path} is {some(table.headers.values(), 12)}"
+        if need_labels:
+            raise InputError(absent)
+        if ours in table or table.columns.keys() - set(COLUMNS):  # new rows may simply lack a column of the run's
+            console.warn(absent)
     if "science" in table or "template" in table:
         table.require("science", "template")
     else:

@@ -1,6 +1,7 @@
 """From full frames and a source catalogue to cutouts and their transient table."""
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,13 +10,14 @@ from scipy.sparse import coo_array, csgraph
 from scipy.spatial import KDTree
 
 from keras_selfish import console, limits
-from keras_selfish.data.problems import Problems
-from keras_selfish.data.tables import Table, write_table
+from keras_selfish.data.problems import Problems, some
+from keras_selfish.data.tables import Table, read_table, write_table
 from keras_selfish.errors import InputError
 from keras_selfish.sky import world
 from keras_selfish.sky.columns import EXPOSURE_COLUMNS, own_columns
 from keras_selfish.sky.fits import Image, split_spec
 from keras_selfish.sky.frames import read_frames
+from keras_selfish.sky.naming import with_positions_named
 from keras_selfish.sky.pairs import size_text
 from keras_selfish.sky.positions import has_positions, read_positions
 from keras_selfish.sky.settings import CutSettings
@@ -31,6 +33,14 @@ class _Sources:
     names: list[str]
     gold: np.ndarray
     columns: dict[str, np.ndarray]  # the user's own
+
+
+def read_sources_table(path: Path, columns: Mapping[str, str]) -> Table:
+    """A catalogue of a frame's sources, with the `--column` options that map its headers."""
+    table = read_table(path, columns, mapping_hint=lambda name: f"--column {name}=NAME")
+    if absent := [f"{ours}={theirs}" for ours, theirs in columns.items() if ours not in table.mapped]:
+        raise InputError(f"--column {absent[0]}: the header of {path} is {some(table.headers.values(), 12)}")
+    return with_positions_named(table)
 
 
 def cut_frames(

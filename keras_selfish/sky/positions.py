@@ -1,29 +1,22 @@
 """The source positions in a table, in whichever form it gives them."""
 
 import dataclasses
-import math
 import re
 import unicodedata
+from collections import defaultdict
 
 import numpy as np
 
 from keras_selfish import console
 from keras_selfish.data.problems import Problems, quoted
-from keras_selfish.data.tables import Table, cells
-
-_SEXTRACTOR = [("x_image", "y_image"), ("xwin_image", "ywin_image")]  # these count from 1
-PIXEL_COLUMNS = [("x", "y"), *_SEXTRACTOR]
-SKY_COLUMNS = [("ra", "dec"), ("alpha_j2000", "delta_j2000"), ("raj2000", "dej2000"), ("ra_deg", "dec_deg")]
+from keras_selfish.data.tables import Table
+from keras_selfish.sky import angles
+from keras_selfish.sky.naming import PIXEL_COLUMNS, SKY_COLUMNS, counts_from_one
 
 _PART = r"([0-9]{1,3}(?:\.[0-9]*)?)"
 _SEXAGESIMAL = re.compile(
     rf"([+-]?) ?{_PART}(?: ?([hd°:]|deg) ?| )(?:{_PART}(?:(?: ?[m'′:] ?| ){_PART})? ?(?:[ms'′\"]|''|′′)?)?"
 )
-_DEGREES_PER_UNIT = {
-    **dict.fromkeys(["h", "hr", "hour", "hours", "hourangle", "hms", "h:m:s"], 15.0),
-    **dict.fromkeys(["rad", "radian", "radians"], 180 / math.pi),
-    **dict.fromkeys(["d", "deg", "degree", "degrees", "°", "dms", "d:m:s"], 1.0),
-}
 
 
 def has_positions(table: Table) -> bool:
@@ -35,7 +28,7 @@ def position_columns(table: Table) -> list[str]:
 
 
 def read_positions(table: Table, pixel_origin: int, problems: Problems) -> tuple[np.ndarray, np.ndarray]:
-    """0-based pixels (R, 2) and RA, Dec in degrees (R, 2). A row has at most one of the two, and NaN otherwise."""
+    """0-based pixels (R, 2) and ICRS degrees (R, 2). A row has at most one of the two, and NaN otherwise."""
     pixels, sky = np.full((2, len(table), 2), np.nan)
     for pair in PIXEL_COLUMNS + SKY_COLUMNS:
         if not any(name in table for name in pair):
@@ -47,6 +40,7 @@ def read_positions(table: Table, pixel_origin: int, problems: Problems) -> tuple
             values -= first_pixel(table, pair, pixel_origin)
         else:
             values = np.stack([_degrees(table, name, name == pair[0], problems) for name in pair], axis=1)
+            _make_icrs(table, pair[0], values, problems)
         halves = np.isnan(values).sum(axis=1) == 1
         for row in np.flatnonzero(halves).tolist() if len(problems) == known else []:
             problems.add(f"{table.where(row)}: only one of {pair[0]} and {pair[1]} is given")
@@ -69,11 +63,7 @@ def read_positions(table: Table, pixel_origin: int, problems: Problems) -> tuple
 
 
 def first_pixel(table: Table, pair: tuple[str, str], pixel_origin: int) -> int:
-    return 1 if cells.column_name(table.headers.get(pair[0], "")) in dict(_SEXTRACTOR) else pixel_origin
-
-
-def degrees_per_unit(table: Table, name: str) -> float | None:
-    return _DEGREES_PER_UNIT.get(table.units.get(name, "").strip('"').lower())
+    return 1 if counts_from_one(table.headers.get(pair[0], "")) else pixel_origin
 
 
 def parse_sexagesimal(text: str, hours: bool) -> float | None:
@@ -101,20 +91,54 @@ def parse_sexagesimal(text: str, hours: bool) -> float | None:
     return -value if sign == "-" else value
 
 
+def convention(table: Table, name: str) -> str:
+    """How a column's numbers are read, in words. Two tables can share a column only if these agree."""
+    if not any(name in pair for pair in SKY_COLUMNS):
+        return "the same way"
+    try:
+        system = angles.system_of(table, name) or "ICRS"
+    except ValueError:
+        system = "no known system"
+    unit = unit_of(table, name) or 1
+    return f"{'degrees' if unit == 1 else table.units.get(name) or table.headers[name]} ({system})"
+
+
+def unit_of(table: Table, name: str) -> float | None:
+    """The degrees in a column's unit, if it has one."""
+    try:
+        return angles.degrees_per_unit(table, name)
+    except ValueError:
+        console.warn(f"{table.path}: {quoted(table.units[name])} is no unit of angle, so {name} is read as having none")
+        return None
+
+
+def _make_icrs(table: Table, name: str, sky: np.ndarray, problems: Problems) -> None:
+    rows_of: dict[str, list[int]] = defaultdict(list)
+    by_row = any(column in table for column in angles.SYSTEM_COLUMNS)
+    given = np.flatnonzero(~np.isnan(sky).any(axis=1)).tolist()
+    for rows in [[row] for row in given] if by_row else [given] * bool(given):
+        try:
+            rows_of[angles.system_of(table, name, rows[0])] += rows
+        except ValueError as error:
+            problems.add(f"{table.where(rows[0])}: {quoted(table.headers[name])} {error}")
+    for system, rows in rows_of.items():
+        sky[rows] = angles.to_icrs(sky[rows], system)
+
+
 def _degrees(table: Table, name: str, is_ra: bool, problems: Problems) -> np.ndarray:
-    unit = degrees_per_unit(table, name)
-    decimal, angles = list(table[name]), {}
+    unit = unit_of(table, name)
+    decimal, sexagesimal = list(table[name]), {}
     for row, cell in enumerate(table[name]):
         try:
             if (angle := parse_sexagesimal(cell, hours=is_ra and unit != 1)) is not None:
-                decimal[row], angles[row] = "", angle
+                decimal[row], sexagesimal[row] = "", angle
         except ValueError as error:
             problems.add(f"{table.where(row)}: {name} {quoted(cell)} {error}")
             decimal[row] = ""
     values = dataclasses.replace(table, columns={name: decimal}).numbers(name, problems)
     with np.errstate(over="ignore"):
         values *= unit or 1
-    values[list(angles)] = list(angles.values())
+    values[list(sexagesimal)] = list(sexagesimal.values())
     low, high = (-180, 360) if is_ra else (-90, 90)
     for row in np.flatnonzero((values < low) | (values > high)).tolist():
         problems.add(f"{table.where(row)}: {name} {quoted(table[name][row])} is not from {low} to {high} degrees")

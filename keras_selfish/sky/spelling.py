@@ -6,7 +6,8 @@ from contextlib import suppress
 import numpy as np
 
 from keras_selfish.data.tables import Table, cells
-from keras_selfish.sky.positions import degrees_per_unit, first_pixel, parse_sexagesimal
+from keras_selfish.sky import angles
+from keras_selfish.sky.positions import first_pixel, parse_sexagesimal, unit_of
 
 Speller = Callable[[np.ndarray], dict[str, str]]  # a position -> its cells, by column
 
@@ -19,13 +20,14 @@ def pixel_speller(table: Table, pair: tuple[str, str], pixel_origin: int) -> Spe
 
 
 def angle_speller(table: Table, pair: tuple[str, str]) -> Speller:
-    """From RA and Dec in degrees."""
+    """From ICRS degrees."""
     from astropy.coordinates import Angle
 
     mark, samples = _decimal_mark(table, pair), [next(filter(None, table[name]), "") for name in pair]
+    first = next((row for row, cell in enumerate(table[pair[0]]) if cell), 0)
 
     def spell(name: str, sample: str, degrees: float) -> str:
-        unit = degrees_per_unit(table, name)
+        unit = unit_of(table, name)
         with suppress(ValueError):
             if parse_sexagesimal(sample, hours=False) is not None:
                 hours = "h" in sample or (name == pair[0] and unit != 1 and not set("d°") & set(sample))
@@ -35,7 +37,12 @@ def angle_speller(table: Table, pair: tuple[str, str]) -> Speller:
                 return str(Angle(degrees, "deg").to_string("hourangle" if hours else "deg", **style))
         return f"{degrees / (unit or 1):.{8 if unit in (None, 1) else 10}f}"
 
-    return lambda sky: {one[0]: spell(*one).replace(".", mark) for one in zip(pair, samples, sky, strict=True)}
+    def spell_both(sky: np.ndarray) -> dict[str, str]:
+        own = angles.from_icrs(sky[None], angles.system_of(table, pair[0], first))[0]
+        spelled = {one[0]: spell(*one).replace(".", mark) for one in zip(pair, samples, own, strict=True)}
+        return spelled | {name: table[name][first] for name in angles.SYSTEM_COLUMNS if name in table}
+
+    return spell_both
 
 
 def _decimal_mark(table: Table, pair: tuple[str, str]) -> str:

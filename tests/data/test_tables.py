@@ -1,6 +1,7 @@
 import csv
 import gzip
 import io
+import re
 import zipfile
 
 import numpy as np
@@ -128,7 +129,7 @@ def test_code_page_is_warned_of_or_named(scratch):
     with collect_warnings() as warnings:
         read(scratch, content)
         assert read(scratch, content, encoding="cp1251")["label"] == ["кошка"]
-    assert len(warnings) == 1 and "line 2" in warnings[0] and "data.encoding" in warnings[0]
+    assert len(warnings) == 1 and "line 2" in warnings[0] and "data.encoding" not in warnings[0]
 
 
 def test_text_with_a_stray_byte_keeps_its_utf8(scratch):
@@ -162,7 +163,7 @@ def test_numbers(scratch, cells, expected):
         ("id,x,X\na,1,2\n", "2 different columns named 'x'"),
         ("id,x\na,1_0\n", "not a number"),
         ("id,x\na,1e999\n", "not a number"),
-        ("id,col\na,1\n", "no column 'x'.*data.columns.x"),
+        ("id,col\na,1\n", "no column 'x'; its header is 'id', 'col'.$"),
         ("\n", "is empty"),
         (b"\xd0\xcf\x11\xe0 an old workbook", "save it as CSV"),
         (as_bytes(workbook([["id", "x"]], [["id", "x"]])), "several tables that fit"),
@@ -243,3 +244,44 @@ def test_long_lists_of_problems_are_shortened_by_kind():
         problems.raise_if_any()
     lines = [line.strip() for line in str(caught.value).splitlines()]
     assert (lines[0], lines[6:]) == ("1,001 problems:", ["... and 995 more like that", "Too little gold"])
+
+
+def patched(book, *changes):
+    """A workbook with other XML, as programs that calculate, or pretend to, would save it."""
+    with zipfile.ZipFile(io.BytesIO(as_bytes(book))) as old, zipfile.ZipFile(content := io.BytesIO(), "w") as new:
+        for name in old.namelist():
+            text = old.read(name).decode()
+            for pattern, replacement in changes:
+                text = re.sub(pattern, replacement, text)
+            new.writestr(name, text)
+    return content.getvalue()
+
+
+def test_a_formula_counts_only_with_its_result(scratch):
+    book, empty = workbook([["id", "x", "note"], ["a", "=1+2", "b"]]), r"<v ?/>|<v></v>"
+    for content in (as_bytes(book), patched(book, (empty, "<v>0</v>"))):
+        with pytest.raises(InputError, match="row 2: cell B2 holds a formula with no saved result"):
+            read(scratch, content)
+    assert read(scratch, patched(book, (empty, "<v>3</v>")))["x"] == ["3"]
+    assert read(scratch, patched(book, (empty, "<v>0</v>"), ('fullCalcOnLoad="1"', "")))["x"] == ["0"]
+    assert read(scratch, patched(book, ('r="B2"', 'r="B2" t="str"')))["x"] == [""]
+    with collect_warnings() as warnings:
+        assert read(scratch, as_bytes(workbook([["id", "x", "note"], ["a", 1, "=B2"]])))["note"] == [""]
+    assert "'C2'" in warnings[0]
+
+
+def test_error_values_are_no_labels(scratch):
+    with collect_warnings() as warnings:
+        assert read(scratch, as_bytes(workbook([["id", "label"], ["a", "#N/A"], ["b", "cat"]])))["label"] == ["", "cat"]
+    assert "#N/A are read as empty: 'B2'" in warnings[0]
+    with pytest.raises(InputError, match="cell B2 holds #REF!"):
+        read(scratch, as_bytes(workbook([["id", "label"], ["a", "#REF!"]])))
+
+
+def test_a_merged_cell_counts_in_each_of_its_rows(scratch):
+    rows = [["id", "Place", None, "gold"], [None, "x", "y"], ["a", 1, 2, 1], [None, 3, 4], ["b", 5, 6], ["c", 7, 8]]
+    book = workbook(rows)
+    for cells in ("A1:A2", "B1:C1", "D1:D2", "A3:A4", "D3:D5", "A6:A7"):
+        book.worksheets[-1].merge_cells(cells)
+    table = read(scratch, as_bytes(book))
+    assert [table[name] for name in ("id", "x", "gold")] == [list("aabc"), list("1357"), ["1", "1", "1", ""]]

@@ -12,7 +12,9 @@ _NUMBER = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _RISKY_START = re.compile(r"'*[=+\-@＝＋－＠\s\ufeff]")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}(\{mark}[0-9]{{3}})+") for mark in ",."}
 _UNIT = re.compile(r"[(\[]([^()\[\]]*)[)\]]$")
-_UNIT_CELL = re.compile(r"[-=:]*|[(\[].*[)\]]|px|pix(els?)?|deg(rees?)?|rad|h|hourangle|[hd]:m:s|mag|arcsec|d|s")
+_UNIT_CELL = re.compile(
+    r"[-=:]*|[(\[].*[)\]]|px|pix(els?)?|deg(rees?)?|rad|h(rs?|ours?)?|hourangle|[hd]:m:s|mag|arcsec|d|s"
+)
 _NO_VALUE = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "–", "—", "\\n"}
 # Spreadsheets write TRUE and FALSE in the language of the computer.
 _TRUE = {"true", "t", "yes", "y", "on", "x", "✓", "✔", "gold", "wahr", "vrai", "verdadero", "vero", "waar", "ja", "oui"}

@@ -7,8 +7,8 @@ import math
 import re
 import warnings
 import zipfile
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +18,12 @@ from keras_selfish import limits
 from keras_selfish.data.problems import reading, some
 from keras_selfish.data.tables import text
 from keras_selfish.data.tables.cells import column_name, value_text
+from keras_selfish.data.tables.sheets import Line, Sheet
 from keras_selfish.errors import InputError
 
-Line = tuple[int, list[str]]  # the number that the user sees, and the cells
 HEADER_SEARCH_ROWS = 200
 _SEPARATORS = ",;\t| "
+_SYSTEM_WORDS = re.compile(r"ICRS|FK[45]|(?<![\w=])[BJ]\d{4}(?:\.\d+)?|(?<=Equinox=)[BJ]?\d{4}(?:\.\d+)?")
 
 
 @dataclass(frozen=True)
@@ -34,9 +35,10 @@ class Grid:
     separator: str = ""  # of delimited text
     sheet: str = ""  # of a workbook, with
     header_line: int = 0  # the number of the header's row
+    systems: dict[str, str] = field(default_factory=dict)  # by header: what the file says of a coordinate's system
 
 
-def read_grid(path: Path, known: Collection[str], encoding: str) -> Grid:
+def read_grid(path: Path, known: Collection[str], encoding: str | None) -> Grid:
     """The format is told from the content. The header is the row with the most `known` column names."""
     content = text.read_bytes(path, limits.MAX_TABLE_BYTES)
     if content.startswith(b"PK\x03\x04"):
@@ -54,6 +56,8 @@ def read_grid(path: Path, known: Collection[str], encoding: str) -> Grid:
         return _ecsv(re.sub("\r\n?", "\n", body).replace("\xa0", " "), path)
     if re.match(r"#\s+1 [A-Z_]+\b.*\s+#\s+\d+ [A-Z_]", body[:1000]):
         return _sextractor(body, path)
+    if re.search(r"^#Column\t", body[:1_000_000], re.MULTILINE):
+        return _vizier(body, path)
     return _delimited(body, path, known)
 
 
@@ -122,9 +126,37 @@ def _ecsv(body: str, path: Path) -> Grid:
     with reading(path, "ECSV"):
         description = get_header_from_yaml([line.rstrip() for line in comments[1:] if not line.startswith("#")])
         units = {str(column["name"]): column.get("unit") for column in description["datatype"]}
+        systems = _sky_coordinates(dict(description.get("meta") or {}).get("__serialized_columns__", {}))
         separator = "," if description.get("delimiter") == "," else " "
     lines = _filled(_split(re.sub(r"^#.*", "", body, flags=re.MULTILINE), separator, path))
-    return Grid(next(lines, (0, []))[1], lines, {name: unit for name, unit in units.items() if isinstance(unit, str)})
+    units = {name: unit for name, unit in units.items() if isinstance(unit, str)}
+    return Grid(next(lines, (0, []))[1], lines, units, systems=systems)
+
+
+def _sky_coordinates(serialized: Mapping[str, Any]) -> dict[str, str]:
+    """The system of each column that astropy wrote for a SkyCoord."""
+    return {
+        f"{name}.{axis}": f"{entry['frame']} {entry.get('equinox', '')}"
+        for name, entry in serialized.items()
+        if "frame" in entry
+        for axis in ("ra", "dec")
+    }
+
+
+def _vizier(body: str, path: Path) -> Grid:
+    """Comments that describe each column, then the header, a row of units and a rule."""
+    described = dict(re.findall(r"^#Column\t *([^\t]+?) *\t[^\t]*\t(.*)", body, re.MULTILINE))
+    rules = re.findall(r"^-+(?:([\t;|,])[-\t;|,]*)?\r?$", body, re.MULTILINE)
+    if len(rules) > 1:
+        raise InputError(f"{path} holds {len(rules)} VizieR tables; keep one")
+    separator = "".join(rules) or "\t"
+    rows = enumerate(re.split(r"\r\n?|\n", body), 1)
+    lines = _filled((number, row.split(separator)) for number, row in rows if not row.startswith("#"))
+    header, head = [name.strip() for name in next(lines, (0, []))[1]], list(itertools.islice(lines, 2))
+    rule = next((place for place, (_, cells) in enumerate(head) if not "".join(cells).strip("-")), -1)
+    units = {name: unit.strip(' "') for name, unit in zip(header, head[0][1], strict=False)} if rule == 1 else {}
+    systems = {name: " ".join(_SYSTEM_WORDS.findall(said)) for name, said in described.items()}
+    return Grid(header, itertools.chain(head[rule + 1 :], lines), units, systems=systems)
 
 
 def _sextractor(body: str, path: Path) -> Grid:
@@ -152,7 +184,10 @@ def _fits(content: bytes, path: Path, known: Collection[str]) -> Grid:
             if hdu.size > len(content):
                 raise InputError(f"{path} is torn: it is shorter than its header says")
         scores = [_find_header([(0, hdu.columns.names)], known)[0] for hdu in tables]
-        return _from_astropy(Table.read(tables[_only_best(path, scores, [hdu.name for hdu in tables])]))
+        chosen = tables[_only_best(path, scores, [hdu.name for hdu in tables])]
+        said = (chosen.header.get(key, hdus[0].header.get(key)) for key in ("RADESYS", "RADECSYS", "EQUINOX"))
+        grid, system = _from_astropy(Table.read(chosen)), " ".join(str(value) for value in said if value)
+        return replace(grid, systems=dict.fromkeys(grid.header, system))
 
 
 def _votable(content: bytes, path: Path) -> Grid:
@@ -170,10 +205,12 @@ def _votable(content: bytes, path: Path) -> Grid:
     width = sum(math.prod(int(side) for side in size[:8]) for size in sizes)
     limits.check_bytes(path, 4 * width * max(rows, 1), limits.MAX_TABLE_BYTES)
     with reading(path, "a VOTable"), warnings.catch_warnings(action="ignore"):
-        table = votable.parse(
-            io.BytesIO(b'<?xml version="1.0" encoding="utf-8"?>' + plain), verify="ignore"
-        ).get_first_table()
-        return _from_astropy(table.to_table(use_names_over_ids=True))
+        document = votable.parse(io.BytesIO(b'<?xml version="1.0" encoding="utf-8"?>' + plain), verify="ignore")
+        table = document.get_first_table()
+        named = {one.ID: f"{one.system} {one.equinox or ''}" for one in document.iter_coosys()}
+        only = next(iter(named.values())) if len(named) == 1 else ""
+        systems = {column.name: named.get(column.ref, only) for column in table.fields}
+        return replace(_from_astropy(table.to_table(use_names_over_ids=True)), systems=systems)
 
 
 def _from_astropy(table: Any) -> Grid:
@@ -190,30 +227,17 @@ def _workbook(content: bytes, path: Path, known: Collection[str]) -> Grid:
     import openpyxl
 
     with reading(path, "an .xlsx workbook"), warnings.catch_warnings(action="ignore"):
-        members = zipfile.ZipFile(io.BytesIO(content)).infolist()
-        limits.check_bytes(path, sum(member.file_size for member in members), limits.MAX_TABLE_BYTES)
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        limits.check_bytes(path, sum(member.file_size for member in archive.infolist()), limits.MAX_TABLE_BYTES)
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
-        sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-        found = [_find_header(list(itertools.islice(_sheet(sheet), HEADER_SEARCH_ROWS)), known) for sheet in sheets]
+        sheets = [Sheet(sheet, archive) for sheet in book.worksheets if sheet.sheet_state == "visible"]
+        heads = [list(itertools.islice(sheet.lines(), HEADER_SEARCH_ROWS)) for sheet in sheets]
+        found = [_find_header(head, known) for head in heads]
         best = _only_best(path, [score for score, _ in found], [sheet.title for sheet in sheets])
-        lines = list(_sheet(sheets[best]))[found[best][1] :]
-    number, header = lines[0] if lines else (0, [])
-    return Grid(header, lines[1:], sheet=sheets[best].title, header_line=number)
-
-
-def _sheet(sheet: Any) -> Iterator[Line]:
-    def shown(cell: Any) -> str:
-        if type(cell.value) is int and re.fullmatch("0{2,30}", cell.number_format or ""):
-            return f"{cell.value:0{len(cell.number_format)}}"  # 7 formatted as 007
-        # A spreadsheet keeps 15 digits; the exponent lets the check for rounded ids see that.
-        if type(cell.value) is int and abs(cell.value) >= 1e15 and cell.value % 10 == 0:
-            return f"{cell.value:.14E}" if float(f"{cell.value:.14E}") == cell.value else str(cell.value)
-        return value_text(cell.value)
-
-    sheet.reset_dimensions()  # the size that a file declares is often wrong
-    for number, row in enumerate(sheet.iter_rows(), 1):
-        limits.check_count(f"sheet {sheet.title!r}", number, 2**20, "rows")
-        yield from _filled([(number, [shown(cell) for cell in row[: limits.MAX_COLUMNS + 1]])])
+        number, header = heads[best][found[best][1]] if heads[best] else (0, [])
+        lines = list(_filled(line for line in sheets[best].lines(number) if line[0] > number))
+        sheets[best].check(path, (number, header), known)
+    return Grid(header, lines, sheet=sheets[best].title, header_line=number)
 
 
 def _only_best(path: Path, scores: list[tuple[int, int]], names: list[str]) -> int:

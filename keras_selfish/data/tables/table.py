@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_selfish import console, files, limits
+from keras_selfish import files, limits
 from keras_selfish.data.problems import Problems, quoted, some
 from keras_selfish.data.tables import cells
 from keras_selfish.data.tables.grids import Grid, read_grid
@@ -21,6 +21,7 @@ from keras_selfish.settings import COLUMNS
 
 # The names that tell a header from a title above it.
 KNOWN_COLUMNS = (*COLUMNS, "x_image", "y_image", "alpha_j2000", "delta_j2000", "given_label", "verdict", "score")
+_OTHERS_COLUMNS = ("raj2000", "dej2000", "ra_icrs", "de_icrs", "ra_deg", "dec_deg", "declination", "xwin_image")
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,9 @@ class Table:
     decimal_comma: bool = False  # whether the format hints at it
     padded_labels: frozenset[str] = frozenset()  # labels that were typed both with and without spaces around them
     places: dict[str, int] = dataclasses.field(default_factory=dict)  # by name: the column's position in the file
+    systems: dict[str, str] = dataclasses.field(default_factory=dict)  # by name: see `Grid.systems`
+    mapped: frozenset[str] = frozenset()  # the names that the user's mapping gave
+    mapping_hint: Callable[[str], str] | None = None  # how the user would map a name, if the command lets them
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -54,8 +58,8 @@ class Table:
     def require(self, *names: str) -> None:
         if missing := [name for name in names if name not in self]:
             hint = (
-                f" Map yours with {console.setting(f'data.columns.{missing[0]}', 'NAME')}."
-                if missing[0] in COLUMNS
+                f" Map yours with {self.mapping_hint(missing[0])}."
+                if self.mapping_hint and missing[0] in COLUMNS
                 else ""
             )
             raise InputError(
@@ -79,6 +83,14 @@ class Table:
 
     def with_columns(self, **columns: list[str]) -> "Table":
         return dataclasses.replace(self, columns=self.columns | columns)
+
+    def renamed(self, names: Mapping[str, str]) -> "Table":
+        """With other names for some columns. Their headers stay."""
+        parts = ("columns", "headers", "units", "places", "systems")
+        changed: dict[str, Any] = {
+            part: {names.get(name, name): value for name, value in getattr(self, part).items()} for part in parts
+        }
+        return dataclasses.replace(self, **changed)
 
     def take(self, rows: Iterable[int]) -> "Table":
         rows = list(rows)
@@ -123,11 +135,16 @@ class Table:
         return values
 
 
-def read_table(path: Path, columns: Mapping[str, str] | None = None, encoding: str = "") -> Table:
+def read_table(
+    path: Path,
+    columns: Mapping[str, str] | None = None,
+    encoding: str | None = None,
+    mapping_hint: Callable[[str], str] | None = None,
+) -> Table:
     """Read CSV, TSV, ECSV, a FITS table, .xlsx, a VOTable or a SExtractor catalogue.
 
     `columns` maps our names to the user's headers. A header that the table lacks is passed over, since one mapping
-    serves several tables.
+    serves several tables. `encoding` is None where the user has no way to give one.
     """
     path, columns = Path(path), columns or {}
     grid = grid_of(path, columns, encoding)
@@ -152,11 +169,18 @@ def read_table(path: Path, columns: Mapping[str, str] | None = None, encoding: s
         decimal_comma=grid.decimal_comma,
         padded_labels=frozenset(label.strip() for label in typed_labels if label != label.strip()) & typed_labels,
         places=places,
+        systems={name: grid.systems[header] for name, header in headers.items() if grid.systems.get(header)},
+        mapped=frozenset(
+            name
+            for name in columns.keys() & headers.keys()
+            if cells.column_name(headers[name]) == cells.column_name(columns[name])
+        ),
+        mapping_hint=mapping_hint,
     )
 
 
-def grid_of(path: Path, columns: Mapping[str, str], encoding: str) -> Grid:
-    return read_grid(path, {*KNOWN_COLUMNS, *map(cells.column_name, columns.values())}, encoding)
+def grid_of(path: Path, columns: Mapping[str, str], encoding: str | None) -> Grid:
+    return read_grid(path, {*KNOWN_COLUMNS, *_OTHERS_COLUMNS, *map(cells.column_name, columns.values())}, encoding)
 
 
 def _read_body(grid: Grid, path: Path) -> tuple[list[int], list[list[str]], dict[int, str]]:
@@ -189,7 +213,7 @@ def _read_body(grid: Grid, path: Path) -> tuple[list[int], list[list[str]], dict
 def _is_unit_row(names: list[str], row: list[str]) -> bool:
     keys = [cell.strip() for name, cell in zip(names, row, strict=False) if name in ("id", "file", "science")]
     named = any(key and not key.startswith("--") for key in keys)
-    return not named and not set(names).isdisjoint(KNOWN_COLUMNS) and all(map(cells.is_unit, row))
+    return not named and not set(names).isdisjoint(KNOWN_COLUMNS + _OTHERS_COLUMNS) and all(map(cells.is_unit, row))
 
 
 def _place_columns(header: list[str], body: list[list[str]], columns: Mapping[str, str], path: Path) -> dict[str, int]:

@@ -20,7 +20,7 @@ _MARKS = (  # UTF-32 first: its little-endian mark starts with that of UTF-16
 _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 
 
-def read_text(path: Path, encoding: str = "", limit: int = limits.MAX_TABLE_BYTES) -> str:
+def read_text(path: Path, encoding: str | None = None, limit: int = limits.MAX_TABLE_BYTES) -> str:
     """The text of a file of at most `limit` bytes, without byte-order marks and with plain newlines."""
     return decode(read_bytes(path, limit), path, encoding).replace("\r\n", "\n").replace("\r", "\n")
 
@@ -41,7 +41,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
             return unpacked.read()
 
 
-def decode(content: bytes, path: Path, encoding: str = "") -> str:
+def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
     """Decode by what the content marks; else as UTF-8; else by `encoding`, or as Windows-1252 with a warning."""
     wide = _wide_encoding(content)
     try:
@@ -67,7 +67,7 @@ def _wide_encoding(content: bytes) -> str:
     return ""
 
 
-def _decode_code_page(content: bytes, path: Path, encoding: str) -> str:
+def _decode_code_page(content: bytes, path: Path, encoding: str | None) -> str:
     if encoding:
         with reading(path, f"{encoding} text"):
             return content.decode(encoding)
@@ -77,9 +77,10 @@ def _decode_code_page(content: bytes, path: Path, encoding: str) -> str:
     if (first := re.search("[\udc80-\udcff]", escaped)) and "\0" not in text:
         start = text.rfind("\n", 0, first.start()) + 1
         sample = text[max(start, first.start() - 20) : first.start() + 20].splitlines()[0]
+        option = "" if encoding is None else ", or name its code page in data.encoding"
         console.warn(
             f"{path} is not UTF-8, so it was read as Windows-1252: line {_line_at(text, start)} has {quoted(sample)}. "
-            "If that is wrong, save it as UTF-8, or name a table's code page in data.encoding."
+            f"If that is wrong, save it as UTF-8{option}."
         )
     return text
 
