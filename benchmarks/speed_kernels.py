@@ -23,8 +23,8 @@ TASKS = ("transients", "their E2L", "photographs", "digits")
 STAGES = ("training", "inference", "evolution")
 MOST_PIXELS = 2**19  # in a batch
 LEAST_SECONDS = 0.05  # of a turn
-MOST_SECONDS = 3  # of a case, after which no further turn begins
-TURNS = 7
+TURNS, MOST_SECONDS = 3, 0.7  # either is enough for a case
+DOUBTFUL, MOST_TURNS = 1.2, 11  # a ratio that nears the tolerance is measured for longer
 TOLERANCE = 1.3
 HOPELESS = 10  # a setting that is this many times slower, and takes half a second, is not tried on larger images
 
@@ -111,10 +111,13 @@ def main(sides: tuple[int, ...], stages: tuple[str, ...], tasks: tuple[str, ...]
     def ratio(task: str, side: int, stage: str, batch: int) -> float:
         names = [name for name in pools if (name, task, stage, batch) not in given_up]
         turns: list[list[float]] = []
-        while len(turns) < TURNS and np.sum(turns) < MOST_SECONDS:
+        while True:
             turns.append([pools[name].submit(_turn, task, side, stage, batch).result() for name in names])
-        times = dict(zip(names, np.median(turns, axis=0), strict=True))
-        best = min(seconds for name, seconds in times.items() if name != "ours")
+            times = dict(zip(names, np.median(turns, axis=0), strict=True))
+            best = min(seconds for name, seconds in times.items() if name != "ours")
+            has_enough = len(turns) >= TURNS or np.sum(turns) > MOST_SECONDS
+            if len(turns) == MOST_TURNS or (has_enough and times["ours"] < DOUBTFUL * best):
+                break
         if times.get("on", 0) > max(0.5, HOPELESS * best):
             given_up.add(("on", task, stage, batch))
         shown = ", ".join(f"{name} {1e3 * seconds:.1f} ms" for name, seconds in times.items())

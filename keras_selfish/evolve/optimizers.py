@@ -93,7 +93,13 @@ def served_variables(optimizer: Optimizer, learner: Learner) -> list[keras.Varia
 
 
 def is_decayed(optimizer: Optimizer, variable: keras.Variable) -> bool:
-    return internals.is_decayed(innermost(optimizer), variable)
+    optimizer = innermost(optimizer)
+    if not all(internals.is_decayed(part, variable) for part in getattr(optimizer, "optimizers", ())):
+        raise InputError(
+            f"evolution cannot follow exclude_from_weight_decay inside '{optimizer.name}': "
+            f"map '{variable.path}' to an optimizer without weight decay"
+        )
+    return internals.is_decayed(optimizer, variable)
 
 
 def innermost(optimizer: Optimizer) -> Optimizer:

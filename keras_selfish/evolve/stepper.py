@@ -1,5 +1,6 @@
 """Training steps by Keras's own optimizer code, on scratch copies of the weights and slots."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import keras
@@ -45,8 +46,11 @@ class Stepper:
         held = [tf.convert_to_tensor(variable) for variable in optimizer.variables]
         if optimizer.built:
             return held
-        by_name = {variable.name: value for variable, value in zip(optimizer.variables, held, strict=True)}
-        return [by_name.get(slot.name, cold) for slot, cold in zip(self.twin.variables, self._cold, strict=True)]
+        by_name = defaultdict(list)  # a MultiOptimizer has several of each name
+        for variable, value in zip(optimizer.variables, held, strict=True):
+            by_name[variable.name].append(value)
+        pairs = zip(self.twin.variables, self._cold, strict=True)
+        return [by_name[slot.name].pop(0) if by_name[slot.name] else cold for slot, cold in pairs]
 
     def reset(self, weights: Sequence[tf.Tensor], slots: Sequence[tf.Tensor]) -> None:
         for variable, value in zip([*self.weights, *self.twin.variables], [*weights, *slots], strict=True):

@@ -28,6 +28,17 @@ def test_slots_that_start_as_a_copy_of_the_weights(warm):
     np.testing.assert_allclose(cubes, plain_cubes(model, "mse", optimizer, X, Y, 3), atol=1e-5)
 
 
+@pytest.mark.skipif(not hasattr(optimizers, "MultiOptimizer"), reason="this Keras is too old")
+def test_each_part_of_a_multi_optimizer_keeps_its_own_rate():
+    model, adam = line(), optimizers.Adam(0.02)
+    optimizer = optimizers.MultiOptimizer(optimizers.OptimizerMap(optimizers.SGD(0.1), {".*bias": adam}))
+    cubes = Evolver(model, "mse", optimizer, 2).evolve(X, Y)
+    adam.exclude_from_weight_decay(var_names=["bias"])
+    with pytest.raises(InputError, match="exclude_from_weight_decay"):
+        Evolver(model, "mse", optimizer)
+    np.testing.assert_allclose(cubes, plain_cubes(model, "mse", optimizer, X, Y, 2), atol=1e-5)
+
+
 def test_a_function_as_the_learning_rate_is_read_at_each_call_and_reaches_workers():
     model, rate = line(), [0.1]
     support = Support(X + 1, Y, optimizers.SGD(lambda: 0.05), steps=1, pool=1)
