@@ -1,5 +1,6 @@
 """What is evolved: a model, the weights in it that move, and the loss that moves them."""
 
+import inspect
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -22,6 +23,9 @@ class Learner:
         self.model = model
         self.loss = _as_loss(loss)
         self.variables = moving_variables(model, last_layers)
+        # Older Keras hands `training` even to a `call` that does not take it.
+        takes_mode = "training" in inspect.signature(model.call).parameters or inspect.getfullargspec(model.call).varkw
+        self._inference = {"training": False} if takes_mode else {}
 
     def as_input(self, x: Any) -> np.ndarray:
         """`x` in the model's dtype and shape. As in Keras, a last axis of size one is optional."""
@@ -42,7 +46,7 @@ class Learner:
         values = {id(variable): weight for variable, weight in zip(self.variables, weights, strict=True)}
         trainable = [values.get(id(variable), variable) for variable in self.model.trainable_variables]
         output, _, penalties = self.model.stateless_call(
-            trainable, self.model.non_trainable_variables, x, training=False, return_losses=True
+            trainable, self.model.non_trainable_variables, x, return_losses=True, **self._inference
         )
         outputs = keras.tree.flatten(output)
         if len(outputs) != 1:
