@@ -18,15 +18,26 @@ def _together(*options: Decorator) -> Decorator:
     return decorate
 
 
-def _parse_overrides(_context: click.Context, _option: click.Parameter, assignments: tuple[str, ...]) -> dict[str, Any]:
+def _note_backbone(context: click.Context, _option: click.Parameter, name: str | None) -> None:
+    context.meta["backbone"] = {"data.backbone": name} if name else {}
+
+
+def _parse_overrides(context: click.Context, _option: click.Parameter, assignments: tuple[str, ...]) -> dict[str, Any]:
     from keras_selfish.runs.config import parse_overrides
 
-    return parse_overrides(assignments)
+    return parse_overrides(assignments) | context.meta.get("backbone", {})
 
 
 overrides_option = click.option(
     "--set", "overrides", multiple=True, metavar="SECTION.KEY=VALUE", callback=_parse_overrides,
     help="Change one setting. May be repeated.",
+)  # fmt: skip
+
+
+# Eager, so that it is known when the overrides are gathered.
+backbone_option = click.option(
+    "--backbone", metavar="auto|NAME|FOLDER", is_eager=True, expose_value=False, callback=_note_backbone,
+    help="Embed photographs or text with a pretrained network. Nothing is downloaded without it.",
 )  # fmt: skip
 
 
@@ -52,6 +63,7 @@ out_option = click.option(
 step_options = _together(
     run_option,
     _source_options(required=False),
+    backbone_option,
     click.option("--seed", type=int, help="Seeds all that is random.  [default: 0]"),
     click.option(
         "--model", type=click.Path(exists=True, dir_okay=False, path_type=Path), metavar="FILE.keras",
@@ -61,6 +73,6 @@ step_options = _together(
 )  # fmt: skip
 
 worker_options = _together(
-    click.option("--workers", type=click.IntRange(0), default=0, help="Evolve on this many Ray actors."),
+    click.option("--workers", type=click.IntRange(0), default=0, help="Embed and evolve on this many Ray actors."),
     click.option("--ray-address", metavar="HOST:PORT", help="The Ray cluster to join.  [default: a local one]"),
 )

@@ -29,6 +29,7 @@ def predict(
     start_quietly()
     from keras_selfish.loop import predict as new_rows
     from keras_selfish.loop.publish import publish_prediction
+    from keras_selfish.readers.embeddings.compute import spread_over
     from keras_selfish.readers.fingerprint import fingerprint
     from keras_selfish.tasks.recipe import Resources
 
@@ -37,6 +38,7 @@ def predict(
     begin_run()
     read = new_rows.source_reader(fitted, data, settings)
     with (
+        spread_over(workers, ray_address),
         Resources(fitted.model, workers, ray_address) as resources,
         new_rows.prediction(fitted, read, resources) as made,
     ):

@@ -18,11 +18,12 @@ if TYPE_CHECKING:
 def working_loop(folder: Path, workers: int = 0, ray_address: str | None = None, **inputs: Any) -> Iterator["Loop"]:
     """The loop of a new or existing run. Inputs are checked before TensorFlow starts, so that errors come at once."""
     from keras_selfish.backend import begin_run, start_quietly
+    from keras_selfish.readers.embeddings.compute import spread_over
     from keras_selfish.runs.folder import open_run
 
-    if (inputs.get("data") or "").startswith("tfds:"):
+    if (inputs.get("data") or "").startswith("tfds:") or inputs.get("overrides", {}).get("data.backbone"):
         start_quietly()
-    with open_run(folder, **inputs) as run:
+    with spread_over(workers, ray_address), open_run(folder, **inputs) as run:
         start_quietly()
         begin_run()
         from keras_selfish.loop.closed import Loop

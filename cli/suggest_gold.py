@@ -32,7 +32,7 @@ def suggest_gold(data: str, config: str | None, overrides: dict[str, Any], count
         raise InputError(f"--out must end in .csv; received {out}")
     settings = data_settings(config, overrides)
     # The share of a folder that is gold by default was never checked, and stops being gold once there is a table.
-    settings = dataclasses.replace(settings, gold_rows=max(settings.gold_rows, 0))
+    settings = dataclasses.replace(settings, gold_rows=max(settings.gold_rows, 0), backbone="")
     with tempfile.TemporaryDirectory(prefix="keras-selfish-") as scratch:
         dataset = load(data, settings, Path(scratch))
         rows = suggest.suggest_gold(dataset, count, seed)

@@ -16,7 +16,9 @@ from keras_selfish.loop.publish import conclude, publish
 from keras_selfish.models.given import expectation_of
 from keras_selfish.models.saving import as_given, build_on
 from keras_selfish.readers.arrays import from_arrays
+from keras_selfish.readers.features import with_features
 from keras_selfish.results import FittedRun, Result, restoring
+from keras_selfish.runs.config import data_settings
 from keras_selfish.runs.folder import open_run, scales_arrays
 from keras_selfish.tasks.recipe import Resources
 
@@ -30,6 +32,8 @@ def relabel(
     *,
     ids: Any = None,
     groups: Any = None,
+    pred_probs: Any = None,
+    backbone: str | Path | None = None,
     config: str | Path | None = None,
     settings: Mapping[str, Any] | None = None,
     super_epochs: int | None = None,
@@ -40,14 +44,18 @@ def relabel(
     """Repair the labels `y` of the rows that are not `gold`.
 
     Args:
-        x: Images or feature vectors, as an array or a `tf.data.Dataset`.
+        x: Images or feature vectors, as an array or a `tf.data.Dataset`; a DataFrame; a sparse matrix; or a list of
+            texts. None if there is only `pred_probs`.
         y: Class labels (None, NaN or "" where there is none), or image-like labels of shape (N, H, W[, C]).
             None if `x` is a `tf.data.Dataset` of (x, y) pairs.
-        gold: The rows whose labels are trusted, as a boolean mask or as row numbers.
+        gold: The rows whose labels are trusted, as a boolean mask, as row numbers, or as a part of a pandas index.
         model: The primary model, untrained or trained. It sees `x` unscaled, unless it is a run's `primary.keras`.
             Its weights are put back at the end.
-        ids: A name for each row, for the files in `run`.
+        ids: A name for each row, for the files in `run`. A pandas index is the default.
         groups: The object of each row. Rows of one object never straddle a split.
+        pred_probs: (N, classes) probabilities from a model of yours that did not train on these rows' labels, with
+            the classes in sorted order, or named by a DataFrame's columns.
+        backbone: A pretrained network that embeds photographs or text: "auto", a name on Hugging Face, or a folder.
         config: A recipe's name, such as "paper", or a TOML file.
         settings: Values to lay over the recipe, as in `{"classes.threshold": 0.9}`.
         super_epochs: Run exactly this many, instead of stopping when the loop no longer gains.
@@ -61,13 +69,15 @@ def relabel(
     """
     _check_model(model)
     backend.begin_run()
-    overrides = dict(settings or {})
+    overrides = dict(settings or {}) | ({"data.backbone": backbone} if backbone else {})
     if super_epochs is not None:
         overrides |= {"loop.super_epochs": super_epochs, "loop.stop_early": False}
     with ExitStack() as stack:
         folder = Path(run or stack.enter_context(tempfile.TemporaryDirectory(prefix="keras-selfish-")))
         scale = scales_arrays(folder) if model is None else expectation_of(model).scaled
-        data = from_arrays(x, y, gold, ids, groups, scale)
+        data = from_arrays(x, y, gold, ids, groups, scale, probabilities=pred_probs)
+        if model is not None:  # it has to be built on the rows that it will read
+            data = with_features(data, data_settings(config, overrides), scale)
         own = None if model is None else as_given(build_on(model, data.x))
         stack.enter_context(restoring(own))
         opened = stack.enter_context(

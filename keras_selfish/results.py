@@ -61,11 +61,11 @@ class Result:
         plain = {name: getattr(self, name) for name in ("confidence", "given_confidence", "changed")}
         return pandas.DataFrame(self._table or plain).infer_objects()
 
-    def predict(self, x: Any, y: Any = None, *, ids: Any = None) -> "Result":
+    def predict(self, x: Any, y: Any = None, *, ids: Any = None, pred_probs: Any = None) -> "Result":
         """Label new rows with the models behind this result. See `FittedRun.predict`."""
         if self._run is None:
             raise InputError("This Result was not made by relabel or predict, so it has no models.")
-        return self._run.predict(x, y, ids=ids)
+        return self._run.predict(x, y, ids=ids, pred_probs=pred_probs)
 
 
 class FittedRun:
@@ -88,14 +88,15 @@ class FittedRun:
         return self._fitted.metrics
 
     @console.speaking_python()
-    def predict(self, x: Any, y: Any = None, *, ids: Any = None) -> Result:
+    def predict(self, x: Any, y: Any = None, *, ids: Any = None, pred_probs: Any = None) -> Result:
         """Repair the labels of new rows, and give one to rows that have none.
 
         Args:
-            x: Rows like the run's, unscaled: an array or a `tf.data.Dataset`. Or the path of a table, `.npz` file or
+            x: Rows like the run's, unscaled: in any form that `relabel` takes. Or the path of a table, `.npz` file or
                 folder, which brings its own labels and ids.
             y: Their labels, if they have any.
             ids: A name for each row.
+            pred_probs: Their class probabilities, if the run had some: an array, or with a path as `x`, a path.
 
         Returns:
             A `Result` for these rows. Its `metrics["warnings"]` says if they are unlike the run's.
@@ -104,9 +105,12 @@ class FittedRun:
         if isinstance(x, str | os.PathLike):
             if y is not None or ids is not None:
                 raise InputError("x is a path, whose file gives the labels and ids, so y and ids must be None.")
-            read = predict.source_reader(fitted, os.fspath(x), predict.settings_for_new_rows(fitted))
+            if not isinstance(pred_probs, str | os.PathLike | None):
+                raise InputError("x is a path, so pred_probs must be the path of a file too.")
+            settings = predict.settings_for_new_rows(fitted, {"data.pred_probs": os.fspath(pred_probs or "")})
+            read = predict.source_reader(fitted, os.fspath(x), settings)
         else:
-            read = predict.array_reader(fitted, x, y, ids)
+            read = predict.array_reader(fitted, x, y, ids, pred_probs)
         # The user's own model gets its weights back each time, so nothing that was built on it can be kept.
         resources = Resources(fitted.model) if fitted.model and fitted.model.live is not None else self._resources
         with restoring(fitted.model), predict.prediction(fitted, read, resources) as (outputs, found, _):

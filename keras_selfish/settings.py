@@ -9,7 +9,7 @@ from typing import Any
 from keras_selfish import limits
 from keras_selfish.errors import InputError
 
-COLUMNS = ("id", "file", "label", "gold", "object", "science", "template", "target", "x", "y", "ra", "dec")
+COLUMNS = ("id", "file", "label", "gold", "object", "science", "template", "target", "x", "y", "ra", "dec", "text")
 _LOSSES = {"choices": ("l1", "l2", "bce")}
 _OPTIMIZERS = ("adam", "adamw", "sgd", "rmsprop")
 
@@ -35,6 +35,10 @@ class DataSettings:
     tfds_dir: str = ""  # empty is TFDS's own default
     tfds_split: str = "train"
     max_rows: int = 0  # keep only the first N rows that are not gold; 0 keeps all
+    array: str = ""  # an .npy file, or a sparse matrix, with the x of each row of the table
+    pred_probs: str = ""  # a file of each row's class probabilities, from the user's own model
+    ignore: str = ""  # columns that are not features, between commas; * stands for any text
+    backbone: str = ""  # a pretrained network: auto, a name on Hugging Face, or a folder
 
     def __post_init__(self) -> None:
         ranges = {

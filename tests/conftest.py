@@ -16,6 +16,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def embedding_cache(tmp_path_factory, monkeypatch):
+    """Never the user's own."""
+    monkeypatch.setenv("KERAS_SELFISH_CACHE", str(tmp_path_factory.getbasetemp() / "cache"))
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     folder = Path(os.environ.get("KERAS_SELFISH_DATA", Path(__file__).parents[2] / "shared" / "data"))

@@ -1,12 +1,18 @@
 """The one form that every reader produces and every task consumes."""
 
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
 from keras_selfish.data.rows import Rows
+from keras_selfish.data.scaling import unscaled
+from keras_selfish.files import Arrays
 
+if TYPE_CHECKING:
+    from keras_selfish.data.content import Content
+
+INPUTS = "inputs"  # in `decoding`: how `x` was made from `content`
 LabelsT = TypeVar("LabelsT", covariant=True)
 
 
@@ -29,6 +35,22 @@ class Dataset(Generic[LabelsT]):
     decoding: dict[str, Any] = field(default_factory=dict)
     keys: np.ndarray | None = None  # (N,) follow the content of each row's files, so that none is decoded twice
     pred_probs: Rows | None = None  # (N, classes) from the user's own model, in the order of the labels' names
+    content: "Content | None" = None  # what a person looks at, where that is not `x`
+    encoder: Arrays = field(default_factory=dict)  # the arrays that go with `decoding`
 
     def __len__(self) -> int:
         return len(self.ids)
+
+    @property
+    def as_read(self) -> Rows:
+        """Rows that tell each row from others, whatever was made of it."""
+        return unscaled(self.x if self.content is None else self.content.identity)
+
+    def look(self, row: int) -> tuple[np.ndarray | None, list[tuple[str, str]]]:
+        """What to show a person of a row: a picture, or headers and cells."""
+        rows = np.array([row])
+        if self.content is None:
+            return self.x[rows][0], []
+        if self.content.pictures is not None:
+            return self.content.pictures[rows][0], []
+        return None, self.content.cells(row)

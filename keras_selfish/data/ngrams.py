@@ -34,7 +34,7 @@ class Ngrams:
     scales: np.ndarray  # (width,)
 
     @classmethod
-    def fit(cls, texts: Texts, seed: int = 0) -> "Ngrams":
+    def fit(cls, texts: Texts, seed: int = 0, width: int = WIDTH) -> "Ngrams":
         """Learn from a sample of bounded size."""
         order = np.random.default_rng(seed).permutation(len(texts))[:_FIT_TEXTS]
         lengths = np.cumsum([min(len(texts[row]), _MOST_CHARACTERS) for row in order])
@@ -50,7 +50,7 @@ class Ngrams:
             return cls(seen[kept], np.empty(0, np.float32), np.empty((0, 1), np.int8), np.ones(1, np.float32))
         rarity = (1 + np.log((1 + counts.shape[0]) / (1 + frequency[kept]))).astype(np.float32)
         weighted = _weigh(counts, seen[kept], rarity)
-        _, strengths, directions = randomized_svd(weighted, min(WIDTH, *weighted.shape), n_iter=3, random_state=seed)
+        _, strengths, directions = randomized_svd(weighted, min(width, *weighted.shape), n_iter=3, random_state=seed)
         # Topics that many texts share count for more than they do in plain TF-IDF.
         steps = np.abs(directions).max(axis=1) / 127
         scales = (steps * strengths / strengths.mean()).astype(np.float32)

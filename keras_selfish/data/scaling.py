@@ -23,9 +23,12 @@ class Scaling:
     offset: float | np.ndarray = 0.0
     unit: float | np.ndarray = 1.0
     channels_first: bool = False  # of the raw rows
+    fill: float = 0.0  # the raw value of a pixel that is NaN
 
     def __call__(self, raw: np.ndarray) -> np.ndarray:
         values = raw.astype(np.float32)
+        if raw.dtype.kind == "f":
+            np.copyto(values, self.fill, where=np.isnan(values))
         values -= np.asarray(self.offset, np.float32)
         values /= np.asarray(self.unit, np.float32)
         if self.channels_first:
@@ -45,7 +48,7 @@ class Scaling:
     @classmethod
     def from_json(cls, entry: Mapping[str, Any]) -> "Scaling":
         offset, unit = np.array(entry["offset"]), np.array(entry["unit"])
-        return cls(tuple(entry["row_shape"]), offset, unit, entry["channels_first"])
+        return cls(tuple(entry["row_shape"]), offset, unit, entry["channels_first"], entry.get("fill", 0.0))
 
 
 @dataclass(frozen=True)
@@ -109,7 +112,7 @@ def model_input(stored: Rows, scale: bool, name: str, problems: Problems) -> Sca
     shape, dtype = tuple(stored.shape[1:]), dtype_of(stored)
     if scale and len(shape) > 3:
         raise InputError(f"{name} must be images (N, H, W[, C]) or features (N, D); its shape is {stored.shape}")
-    low, high = (0.0, 255.0) if dtype == np.uint8 else finite_range(stored, name, problems)
+    low, high = (0.0, 255.0) if dtype == np.uint8 else finite_range(stored, name, problems, masked=len(shape) > 1)
     if not scale:
         return ScaledRows(stored, Scaling(shape))
     if len(shape) == 1 and dtype != np.uint8:
@@ -119,20 +122,32 @@ def model_input(stored: Rows, scale: bool, name: str, problems: Problems) -> Sca
     if dtype.kind in "bu" or 0 <= low <= high <= 1:
         low = 0.0
     unit = 1.0 if low == 0 and 0.5 <= high <= 1 else high - low
-    return ScaledRows(stored, Scaling(shape, low, unit if unit > np.finfo(np.float32).tiny else 1.0, channels_first))
+    unit = unit if unit > np.finfo(np.float32).tiny else 1.0
+    return ScaledRows(stored, Scaling(shape, low, unit, channels_first, _usual_value(stored)))
 
 
-def finite_range(stored: Rows, name: str, problems: Problems) -> tuple[float, float]:
-    """The least and greatest value. Rows that float32 cannot hold are a problem."""
+def _usual_value(stored: Rows) -> float:
+    if dtype_of(stored).kind != "f":
+        return 0.0
+    count = min(len(stored), 200, block_rows(stored.shape))
+    sample = stored[np.linspace(0, len(stored) - 1, count).astype(int)]
+    return float(np.median(sample[np.isfinite(sample)])) if np.isfinite(sample).any() else 0.0
+
+
+def finite_range(stored: Rows, name: str, problems: Problems, masked: bool = False) -> tuple[float, float]:
+    """The least and greatest value. Rows that float32 cannot hold are a problem; if `masked`, some NaN are not."""
     low, high, start = math.inf, -math.inf, 0
     bad: list[int] = []
     for block in blocks_of(stored):
         flat = block.reshape(len(block), -1)
-        lows, highs = flat.min(axis=1).astype(float), flat.max(axis=1).astype(float)
+        ends = (np.fmin, np.fmax) if masked else (np.minimum, np.maximum)
+        lows, highs = (end.reduce(flat, axis=1).astype(float) for end in ends)
         bad += (start + np.flatnonzero(~((lows > -1e38) & (highs < 1e38)))).tolist()
         low, high, start = min(low, float(lows.min())), max(high, float(highs.max())), start + len(block)
     if bad:
-        problems.add(f"{name} holds NaN or infinity in rows {some(bad)} (counted from 0)")
+        what = "infinity, or nothing but NaN," if masked else "NaN or infinity"
+        remedy = ". A table or a DataFrame may have missing values." * (len(stored.shape) == 2)
+        problems.add(f"{name} holds {what} in rows {some(bad)} (counted from 0){remedy}")
     return (0.0, 1.0) if bad else (low, high)
 
 

@@ -1,6 +1,7 @@
 """What runs in a Ray worker. TensorFlow loads only after the driver's settings are in place."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,3 +69,7 @@ class Actor:
             self._replica = self._replica or Replica(snapshot)
             self._evolver, self._version = self._replica.follow(snapshot), version
         return self._evolver.evolve(*shard)
+
+    def apply(self, function: Callable[[Any], np.ndarray], batch: Any) -> np.ndarray:
+        self._settings.adopt()
+        return function(batch)

@@ -4,7 +4,7 @@ import itertools
 import logging
 import os
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 from unittest import mock
@@ -53,7 +53,7 @@ def connect(address: str | None, workers: int) -> Iterator[Any]:
 
 
 class Actors:
-    def __init__(self, ray: Any, evolver: Evolver, workers: int) -> None:
+    def __init__(self, ray: Any, evolver: Evolver | None, workers: int, doing: str = "Evolving") -> None:
         self._ray, self._evolver, self._versions = ray, evolver, itertools.count()
         nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
         if any(node.get("GPU", 0) >= 1 for node in nodes) and not self._gpus_work():
@@ -64,14 +64,21 @@ class Actors:
         count, share = divide_devices(nodes, workers)
         self._actors = self._place(count, share)
         count, device = len(self._actors), "a GPU" if "num_gpus" in share else "the CPU"
-        console.say(f"Evolving on {count} Ray worker{'s' * (count > 1)}, {'each ' * (count > 1)}on {device}.")
+        console.say(f"{doing} on {count} Ray worker{'s' * (count > 1)}, {'each ' * (count > 1)}on {device}.")
 
     def map(self, shards: Iterable[tuple[np.ndarray, np.ndarray, Any]]) -> Iterator[np.ndarray]:
+        assert self._evolver
         # In a list the snapshot travels as a reference, which an actor fetches only when it is new or was restarted.
         snapshot = next(self._versions), [self._ray.put(Snapshot(self._evolver))]
+        return self._in_turn(lambda actor, shard: actor.evolve.remote(*snapshot, shard), shards)
+
+    def apply(self, function: Callable[[Any], np.ndarray], batches: Iterable[Any]) -> Iterator[np.ndarray]:
+        return self._in_turn(lambda actor, batch: actor.apply.remote(function, batch), batches)
+
+    def _in_turn(self, start: Callable[[Any, Any], Any], shards: Iterable[Any]) -> Iterator[np.ndarray]:
         pending: deque[Any] = deque()
         for actor, shard in zip(itertools.cycle(self._actors), shards):
-            pending.append(actor.evolve.remote(*snapshot, shard))
+            pending.append(start(actor, shard))
             if len(pending) == SHARDS_PER_ACTOR * len(self._actors):
                 yield self._collect(pending.popleft())
         while pending:

@@ -31,13 +31,19 @@ class InProcess:
 @contextmanager
 def open_workers(evolver: Evolver, workers: int = 0, ray_address: str | None = None) -> Iterator[Workers]:
     """With no `workers` and no `ray_address`, evolve in this process and leave Ray unimported."""
+    with open_actors(evolver, workers, ray_address, "Evolving") as actors:
+        yield actors or InProcess(evolver)
+
+
+@contextmanager
+def open_actors(evolver: Evolver | None, workers: int, ray_address: str | None, doing: str) -> Iterator[Actors | None]:
     if check_count("workers", workers, 0) == 0 and not ray_address:
-        yield InProcess(evolver)
+        yield None
         return
     with ExitStack() as stack:
         try:
             ray = stack.enter_context(connect(ray_address or None, workers))
         except MovedNameError as error:
-            console.warn(f"Evolving without workers: Ray cannot be kept to this machine, because {error}.")
+            console.warn(f"{doing} without workers: Ray cannot be kept to this machine, because {error}.")
             ray = None
-        yield stack.enter_context(closing(Actors(ray, evolver, workers))) if ray else InProcess(evolver)
+        yield stack.enter_context(closing(Actors(ray, evolver, workers, doing))) if ray else None

@@ -19,10 +19,14 @@ from keras_selfish.readers.streams import Stream
 def write_own_copy(original: Original, y: Rows) -> Path:
     """From the rows that the run keeps."""
     data, path = original.data, original.stage / "data.npz"
-    x = streams.stream_of(unscaled(data.x))
+    x = streams.stream_of(data.as_read)
     arrays: dict[str, Stream | np.ndarray] = {"x": x, "y": streams.stream_of(y), "gold": data.gold, "id": data.ids}
     if len(np.unique(data.groups)) < len(data):
         arrays["object"] = data.groups
+    if data.pred_probs is not None:
+        arrays["pred_probs"] = streams.stream_of(data.pred_probs)
+    if data.content and data.content.pictures is None:
+        del arrays["x"]
     limits.check_disk(original.stage, x.nbytes, "the arrays")
     streams.write_npz(path, arrays)
     return path

@@ -8,11 +8,13 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 from keras_selfish import console, limits
+from keras_selfish.data.dataset import INPUTS
 from keras_selfish.data.tables.cells import is_number
 from keras_selfish.errors import InputError
 from keras_selfish.exports import arrays
 from keras_selfish.exports.edits import common_edits, moved_cells, write_edited
 from keras_selfish.exports.original import Original
+from keras_selfish.exports.parquet import write_content
 from keras_selfish.labels.class_names import label_texts
 from keras_selfish.labels.classes import UNLABELLED, ClassLabels
 from keras_selfish.readers import streams
@@ -26,7 +28,10 @@ def write_classes(original: Original, given: ClassLabels, repaired: np.ndarray) 
     """`repaired` indexes `given.names`, for each row of the run."""
     if original.source is None:
         values = given.in_given_form(repaired)
-        return [arrays.write_own_copy(original, np.array(values.tolist()) if values.dtype == object else values)]
+        values = np.array(values.tolist()) if values.dtype == object else values
+        if original.data.decoding.get(INPUTS, {}).get("form") in ("columns", "sparse"):
+            return write_content(original, values if values.ndim == 1 else np.array(given.names)[repaired])
+        return [arrays.write_own_copy(original, values)]
     own = zip(original.data.ids.tolist(), repaired.tolist(), strict=True)
     names = {id_: given.names[index] for id_, index in own if index != UNLABELLED}
     if original.source.is_dir():

@@ -13,8 +13,10 @@ from keras_selfish import files, limits
 from keras_selfish.data.tables import Table, text, write_table
 from keras_selfish.data.tables.cells import column_unit, guard, is_number
 from keras_selfish.data.tables.grids import Grid
+from keras_selfish.data.tables.parquet import MAGIC
 from keras_selfish.data.tables.table import grid_of
 from keras_selfish.exports.original import Original
+from keras_selfish.exports.parquet import write_parquet
 from keras_selfish.readers.gold import path_columns
 from keras_selfish.readers.inventory import mapping_of
 
@@ -74,6 +76,10 @@ def write_edited(original: Original, edits: Edits) -> Path:
     places = table.places | {name: len(grid.header) + index for index, name in enumerate(new)}
     grid = dataclasses.replace(grid, header=[*grid.header, *(mapping.get(name, name) for name in new)])
     target = original.stage / table.path.name.removesuffix(".gz")
+    if text.read_bytes(table.path, limits.MAX_TABLE_BYTES).startswith(MAGIC):
+        rows = list(_lines(table, grid, places, edits, str))
+        edited = {places[name] for cells in edits.all_cells() for name in cells if name in places}
+        return write_parquet(target, table.path, grid.header, rows, list(_origins(table, edits)), edited)
     if grid.sheet:
         return _write_workbook(target, table, grid, places, edits, new)
     if grid.separator.strip(" "):
@@ -101,6 +107,12 @@ def _lines(
         if row not in edits.dropped:
             yield edited(cells, edits.changed.get(row, {}))
         yield from (edited([], changes) for changes in edits.added.get(row, ()))
+
+
+def _origins(table: Table, edits: Edits) -> Iterator[int | None]:
+    """The row that each written one comes from."""
+    for row in range(len(table)):
+        yield from [row] * (row not in edits.dropped) + [None] * len(edits.added.get(row, ()))
 
 
 def _write_delimited(target: Path, table: Table, grid: Grid, places: dict[str, int], edits: Edits) -> Path:

@@ -40,6 +40,7 @@ class Labels(ABC):
     description: ClassVar[str]
     actions: ClassVar[tuple[str, ...]]  # the verdicts that it takes
     how_to_check: ClassVar[str]  # what a person does with a table of suggested gold
+    takes_features: ClassVar[bool] = False  # whether x may be a vector for each row, and need not be an image
 
     @abstractmethod
     def save(self, folder: Path) -> tuple[dict[str, Any], Arrays]:

@@ -30,6 +30,7 @@ class ClassLabels(Labels):
 
     kind = task = "classes"
     description = "class labels"
+    takes_features = True
     actions = ("accept", "reject", "correct")
     how_to_check = "Check each label there, and correct or fill it in."
 

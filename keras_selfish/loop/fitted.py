@@ -82,6 +82,7 @@ class Fitted:
 
     def save(self, path: Path) -> None:
         arrays = nest("calibration", self.calibration) | nest("usual", self.usual_rows)
+        arrays |= nest("encoder", self.preparation.encoder)
         for trained in self.super_epochs:
             arrays |= nest(f"{trained.number}/e2l", trained.e2l())
             for index, member in enumerate(trained.members):
@@ -103,7 +104,8 @@ class Fitted:
         arrays = files.read_arrays(path)
         header = json.loads(arrays["header"].tobytes())
         require_known_format(header["format"], path)
-        config, preparation = configs.update(Config(), header["config"]), Preparation.from_json(header["preparation"])
+        config = configs.update(Config(), header["config"])
+        preparation = Preparation.from_json(header["preparation"], within("encoder", arrays))
         notes_type = recipe_type(KINDS[preparation.kind].task, config).notes_type
 
         def trained(number: int, members: int, assessment: dict[str, Any]) -> Trained:

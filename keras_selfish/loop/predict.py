@@ -15,6 +15,7 @@ from keras_selfish.loop.fitted import FILE, Fitted
 from keras_selfish.loop.publish import conclude
 from keras_selfish.models.given import GivenModel
 from keras_selfish.readers.arrays import from_arrays
+from keras_selfish.readers.features import with_features
 from keras_selfish.readers.load import load
 from keras_selfish.runs import config as configs
 from keras_selfish.runs.folder import open_run
@@ -44,12 +45,15 @@ def settings_for_new_rows(fitted: Fitted, overrides: Mapping[str, Any] | None = 
     """The run's way of reading tables and images, without its choice of rows."""
     if other := [key for key in overrides or {} if not key.startswith("data.")]:
         raise InputError(f"{other[0]} is the run's own; new rows take only the keys of [data].")
-    choice = {"data.gold_rows": 0, "data.gold_table": "", "data.max_rows": 0}
+    choice = {"data.gold_rows": 0, "data.gold_table": "", "data.max_rows": 0, "data.array": "", "data.pred_probs": ""}
     return configs.update(fitted.config, {**choice, **(overrides or {})}).data
 
 
-def array_reader(fitted: Fitted, x: Any, y: Any, ids: Any) -> Reader:
-    return lambda _: from_arrays(x, y, None, ids, like=fitted.preparation)
+def array_reader(fitted: Fitted, x: Any, y: Any, ids: Any, pred_probs: Any = None) -> Reader:
+    like = fitted.preparation
+    return lambda _: with_features(
+        from_arrays(x, y, None, ids, like=like, probabilities=pred_probs), fitted.config.data, like=like
+    )
 
 
 def source_reader(fitted: Fitted, source: str, settings: DataSettings) -> Reader:

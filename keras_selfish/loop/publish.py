@@ -11,6 +11,7 @@ from keras_selfish.loop import fitted, steps
 from keras_selfish.loop.closed import Loop
 from keras_selfish.loop.fitted import Fitted
 from keras_selfish.models.saving import save_model, taking_raw_rows
+from keras_selfish.readers import features
 from keras_selfish.report.content import Report
 from keras_selfish.report.write import write_report
 from keras_selfish.runs.ledger import EVALUATION, RESULTS, Ledger
@@ -33,6 +34,7 @@ def conclude(loop: Loop, history: list[Outcome]) -> Conclusion:
         found = outputs.describe()
     metrics = {
         **found.metrics,
+        **features.metrics(loop.unreviewed),
         "round": loop.round.number,
         "kept_super_epoch": outputs.outcome.number,
         "super_epochs": [{"score": one.assessment.score, "summary": one.assessment.summary} for one in history],

@@ -5,17 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from keras_selfish.data.dataset import Dataset
+from keras_selfish.data.content import Content
+from keras_selfish.data.dataset import INPUTS, Dataset
 from keras_selfish.data.problems import Problems
 from keras_selfish.data.rows import Rows
-from keras_selfish.data.scaling import ScaledRows, Scaling, check_numeric, finite_range, model_input
+from keras_selfish.data.scaling import ScaledRows, Scaling, check_numeric, finite_range
 from keras_selfish.data.tables.cells import is_number, parse_flag, value_text
 from keras_selfish.errors import InputError
 from keras_selfish.labels import class_names
 from keras_selfish.labels.base import Labels
 from keras_selfish.labels.classes import ClassLabels
 from keras_selfish.labels.masks import MaskLabels
-from keras_selfish.readers import checks
+from keras_selfish.readers import checks, features, frames, pred_probs, sparse
+from keras_selfish.readers.columns import gathering
+from keras_selfish.readers.images import is_image_name
 from keras_selfish.readers.preparation import Preparation
 from keras_selfish.readers.tf_data import drain, has_labels, is_tf_dataset
 
@@ -30,11 +33,18 @@ def from_arrays(
     groups: Any = None,
     scale: bool = True,
     like: Preparation | None = None,
+    probabilities: Any = None,
 ) -> Dataset[Labels]:
     """The caller's arrays are neither copied nor changed. `scale=False` keeps the values and shape of x.
 
-    With `like`, these are new rows for a fitted run, and need no labels.
+    With `like`, these are new rows for a fitted run, and need no labels. The result is for `features.with_features`.
     """
+    index = next((one for one in map(frames.index_of, (x, y, probabilities)) if one is not None), None)
+    if index is not None:
+        frames.warn_if_reordered(index, y=y, gold=gold, ids=ids, groups=groups, pred_probs=probabilities)
+        ids = frames.ids_of(index) if ids is None else ids
+    gold = frames.gold_by_index(gold, index)
+    scores = None if probabilities is None else pred_probs.from_object(probabilities)
     if is_tf_dataset(x):
         y = None if y is None else _as_labels(y)
         mask = None if gold is None else _as_array(gold, "gold")
@@ -43,8 +53,14 @@ def from_arrays(
         y = own_y if y is None else y
     if y is None and like is None:
         raise InputError("y is None; that needs x to be a tf.data.Dataset of (x, y) pairs")
-    x, y, problems = _as_array(x, "x"), None if y is None else _as_labels(y), Problems()
-    check_numeric("x", x.shape, x.dtype)
+    y, problems, content = None if y is None else _as_labels(y), Problems(), _content_of(x, like)
+    if content:
+        x = features.no_features(len(content.identity))
+    elif x is None and scores is not None and scores.values.ndim > 0:
+        x = features.no_features(len(scores.values))
+    else:
+        x = _as_array(x, "x")
+        check_numeric("x", x.shape, x.dtype)
     if y is not None:
         checks.check_length("y", len(y) if y.ndim else 0, len(x))
     gold = gold_mask(gold, len(x), "gold")
@@ -52,7 +68,7 @@ def from_arrays(
     objects = [""] * len(x) if groups is None else row_texts(groups, len(x), "groups")
     checks.check_ids(names, _ROW, problems)
     checks.check_objects(objects, gold, _ROW, problems)
-    inputs = like.scaled(x, "x", problems) if like else model_input(x, scale, "x", problems)
+    inputs = features.scaled_input(x, scale, like, "x", problems) if x.size else x
     given: Any = None
     if y is not None and y.ndim > 2:
         check_numeric("y", y.shape, y.dtype)
@@ -60,8 +76,59 @@ def from_arrays(
     elif y is not None:
         given = _class_labels(y, gold, like, problems)
     problems.raise_if_any()
-    data = Dataset(np.array(names), inputs, given, gold, checks.number_objects(objects))
+    data = Dataset(np.array(names), inputs, given, gold, checks.number_objects(objects), content=content)
+    data = with_pred_probs(data, scores, given if y is not None and y.ndim <= 2 else None, like)
     return like.labelled(data, "y") if like else data
+
+
+def with_pred_probs(
+    data: Dataset, scores: pred_probs.Scores | None, classes: ClassLabels | None, like: Preparation | None
+) -> Dataset:
+    if scores is None:
+        return data
+    names = classes.names if classes else like.scheme.get("classes") if like else None
+    if names is None:
+        raise InputError(f"{scores.name} goes with class labels, which these are not")
+    given = classes.given if classes else np.full(len(data), -1)
+    return dataclasses.replace(data, pred_probs=pred_probs.probabilities(scores, names, given))
+
+
+def _content_of(x: Any, like: Preparation | None) -> Content | None:
+    """None for an array, which the model reads as it is."""
+    if sparse.is_sparse(x):
+        return Content.of_sparse(sparse.tidy(x, "x"))
+    if hasattr(x, "to_pandas") and hasattr(x, "columns"):  # Polars and Arrow
+        x = x.to_pandas()
+    if gathering.is_frame(x):
+        if not len(x) or (content := gathering.of_frame(x)) is None:
+            raise InputError(f"x must have rows, and a column of features; its shape is {x.shape}")
+        return content
+    if (texts := _texts_in(x)) is not None:
+        if all(map(is_image_name, texts[:20])):
+            raise InputError(
+                "x holds the names of image files. Pass their pixels, or give the command a table of them."
+            )
+        return gathering.of_texts(texts)
+    if like and like.form in ("columns", "sparse") and x is not None and (x := _as_array(x, "x")).ndim == 2:
+        from pandas import DataFrame
+        from scipy.sparse import csr_array
+
+        names = [plan["name"] for plan in like.decoding[INPUTS].get("columns", ())]
+        if len(names) == x.shape[1] or (like.form == "sparse" and x.dtype.kind in "buif"):
+            return _content_of(DataFrame(x, columns=names) if names else csr_array(x.astype(np.float32)), like)
+    return None
+
+
+def _texts_in(x: Any) -> list[str] | None:
+    if frames.index_of(x) is not None:
+        x = x.astype(object).where(x.notna(), None).tolist()
+    elif hasattr(x, "numpy") and getattr(x.dtype, "name", "") == "string":  # a tensor
+        x = x.numpy()
+    if isinstance(x, np.ndarray) and x.dtype.kind in "OUST" and x.ndim and x.size == len(x):
+        x = x.ravel().tolist()
+    if not isinstance(x, list | tuple) or not any(isinstance(one, str | bytes) for one in x):
+        return None
+    return list(map(value_text, x))
 
 
 def _class_labels(y: np.ndarray, gold: np.ndarray, like: Preparation | None, problems: Problems) -> ClassLabels:

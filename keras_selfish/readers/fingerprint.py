@@ -11,6 +11,8 @@ import numpy as np
 
 from keras_selfish import console
 from keras_selfish.data.problems import Problems, reading
+from keras_selfish.data.tables.cells import column_name
+from keras_selfish.data.tables.table import grid_of
 from keras_selfish.readers import images, inventory, tfds
 from keras_selfish.settings import DataSettings
 
@@ -42,6 +44,7 @@ def fingerprint(
 def _contents(source: str, settings: DataSettings, need_labels: bool) -> Iterator[bytes | Path]:
     if settings.gold_table:
         yield Path(settings.gold_table)
+    yield from map(Path, filter(None, (settings.array, settings.pred_probs)))
     if source.startswith(inventory.TFDS_PREFIX):
         yield from sorted(Path(tfds.prepared(source.removeprefix(inventory.TFDS_PREFIX), settings).data_dir).iterdir())
     elif idx := inventory.idx_files(path := inventory.existing(source)):
@@ -49,6 +52,8 @@ def _contents(source: str, settings: DataSettings, need_labels: bool) -> Iterato
     elif path.is_file() and inventory.is_npz(path):
         with reading(path, "an .npz file"), zipfile.ZipFile(path) as archive:  # it lists each array's checksum
             yield repr(sorted((entry.filename, entry.file_size, entry.CRC) for entry in archive.infolist())).encode()
+    elif path.is_file() and not _may_name_files(path, settings):
+        yield path
     else:
         with console.silenced():  # `load` gives the warnings
             table = inventory.list_source(source, settings, Problems(), need_labels).table
@@ -58,8 +63,17 @@ def _contents(source: str, settings: DataSettings, need_labels: bool) -> Iterato
             from keras_selfish.readers.transients.catalog import files_of
 
             yield from files_of(table)
-        else:
+        elif "file" in table:
             yield from (images.file_on_disk(table.file("file", row)) for row in range(len(table)))
+
+
+def _may_name_files(path: Path, settings: DataSettings) -> bool:
+    """From the header alone, since a table of features can be large."""
+    if path.suffix.lower() == ".npy":
+        return False
+    with console.silenced():
+        header = grid_of(path, inventory.mapping_of(settings), settings.encoding).header
+    return not {"file", "science"}.isdisjoint([*settings.columns, *map(column_name, header)])
 
 
 def file_hash(path: Path) -> bytes:

@@ -21,6 +21,7 @@ DEFAULT_SIDE = 64  # larger images are shrunk to it, unless data.image_size says
 _FORMATS = ("JPEG", "PNG", "TIFF", "BMP", "GIF", "WEBP")  # Pillow knows more, some through outside programs
 _ORDINARY = re.compile(r"\.(png|jpe?g|jfif|tiff?|bmp|gif|webp)$", re.IGNORECASE)
 _FITS = re.compile(r"\.(fits?|fts|fz)(\.gz|\.fz|\.bz2)?(\[[^\]]*\])?$", re.IGNORECASE)
+_PHOTO_SIDE = 1024
 _GREY_MODES = ("1", "L", "LA", "La")
 _FITS_SAMPLE = 5  # FITS images that are decoded ahead, and held, to choose the size
 
@@ -161,6 +162,20 @@ def _decode(path: Path, layout: Layout) -> np.ndarray:
         image.load()
         ImageOps.exif_transpose(image, in_place=True)
         return fit(image, layout)
+
+
+def open_photo(path: Path) -> np.ndarray:
+    """For a backbone, which reads a few hundred pixels each way: only an image far beyond that is shrunk."""
+    if _FITS.search(path.name):
+        image = _read_fits(path)
+    else:
+        with _opened(path) as image:
+            image.draft(None, (_PHOTO_SIDE // 2,) * 2)
+            image.load()
+            ImageOps.exif_transpose(image, in_place=True)
+    shrink = min(1, _PHOTO_SIDE / max(image.size))
+    width, height = (max(1, round(side * shrink)) for side in image.size)
+    return fit(image, Layout(height, width, colour=not _is_deep(image), deep=_is_deep(image)))
 
 
 def _read_fits(path: Path) -> Image.Image:

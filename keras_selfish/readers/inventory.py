@@ -16,6 +16,7 @@ from keras_selfish.data.tables import Table, read_table
 from keras_selfish.errors import InputError
 from keras_selfish.labels import class_names
 from keras_selfish.readers import arrays, checks, streams, tfds
+from keras_selfish.readers.columns.gathering import ROLES
 from keras_selfish.readers.gold import draw_gold, merge_gold, with_gold
 from keras_selfish.readers.images import is_image_name
 from keras_selfish.readers.streams import Stream
@@ -25,16 +26,18 @@ from keras_selfish.sky import naming
 TFDS_PREFIX = "tfds:"
 DEFAULT_GOLD_SHARE = 0.15
 _IDX_IMAGES = re.compile(r"(.*)images([-._])idx\d-ubyte(\.gz)?")
+_UNLABELLED_FOLDER = re.compile(r"_*(unlabell?ed|no[_ -]?label)_*", re.IGNORECASE)  # as FiftyOne and CVAT name it
 _STRAY = ("__MACOSX", "__pycache__", "@eaDir", "$RECYCLE.BIN")
 
 
 @dataclass(frozen=True)
 class Inventory:
-    """`table` has `id` and `gold`. Its rows name their files, unless there is an `x` with a row for each."""
+    """`table` has `id` and `gold`. Its rows name their files, unless there is an `x` or `cells` with a row for each."""
 
     table: Table
     x: Stream | None = None
     maps: Stream | None = None  # image-like labels, in place of a `label` column
+    cells: Table | None = None  # a table of features or text, as its file has it
 
 
 def list_source(source: str, settings: DataSettings, problems: Problems, need_labels: bool = True) -> Inventory:
@@ -47,13 +50,14 @@ def list_source(source: str, settings: DataSettings, problems: Problems, need_la
     elif path.is_dir():
         contents = Inventory(_list_folders(path, settings, need_labels))
     else:
-        contents = (
-            _list_npz(path, need_labels)
-            if is_npz(path)
-            else Inventory(_list_table(path, settings, problems, need_labels))
-        )
+        if is_npz(path) or path.suffix.lower() == ".npy":
+            contents = _list_npz(path, need_labels) if is_npz(path) else _list_npy(path, need_labels)
+        else:
+            contents = _list_table(path, settings, problems, need_labels)
         if settings.gold_rows > 0:
             console.warn(f"data.gold_rows is not used: {path} marks its own gold rows.")
+    if settings.array and contents.cells is None:
+        raise InputError(f"data.array goes with a table of class labels, which {source} is not")
     if not len(contents.table):
         raise InputError(f"{source} has no rows")
     if settings.gold_table:
@@ -105,21 +109,27 @@ def mapping_of(settings: DataSettings) -> dict[str, str]:
     return naming.mapping_for(settings.columns)
 
 
-def _read(path: Path, settings: DataSettings, of_cutouts: bool = False) -> Table:
-    table = read_table(path, mapping_of(settings), settings.encoding, _mapping_hint)
-    if of_cutouts or "science" in table:
+def _read(path: Path, settings: DataSettings, of_cutouts: bool = False, every_column: bool = False) -> Table:
+    table = read_table(path, mapping_of(settings), settings.encoding, _mapping_hint, every_column)
+    if of_cutouts or _is_catalog(table):
         table = naming.with_positions_named(table)
     if table.padded_labels:
         console.warn(f"{path}: labels that differ only in spacing around them are merged: {some(table.padded_labels)}")
     return table
 
 
+def _is_catalog(table: Table) -> bool:
+    """Marks in science are a feature."""
+    pair = [name for name in ("science", "template") if name in table]
+    return len(pair) == 2 or any(is_image_name(cell) for name in pair for cell in table[name][:100])
+
+
 def _mapping_hint(name: str) -> str:
     return console.setting(f"data.columns.{name}", "NAME")
 
 
-def _list_table(path: Path, settings: DataSettings, problems: Problems, need_labels: bool) -> Table:
-    table = _read(path, settings)
+def _list_table(path: Path, settings: DataSettings, problems: Problems, need_labels: bool) -> Inventory:
+    table = _read(path, settings, every_column=True)
     for ours, theirs in mapping_of(settings).items():
         if ours in table.mapped or (ours == "gold" and settings.gold_table):
             continue
@@ -128,14 +138,44 @@ def _list_table(path: Path, settings: DataSettings, problems: Problems, need_lab
             raise InputError(absent)
         if ours in table or table.columns.keys() - set(COLUMNS):  # new rows may simply lack a column of the run's
             console.warn(absent)
-    if "science" in table or "template" in table:
+    if catalog := _is_catalog(table):
         table.require("science", "template")
     else:
-        table.require("file", *["label"] * need_labels)
-    if "id" not in table:
-        names = table["science" if "science" in table else "file"]
-        table = table.with_columns(id=[name.replace("\\", "/") if "\\" in name else name for name in names])
-    return with_gold(table, table.flags("gold", problems))
+        table.require(*["label"] * need_labels)
+    own_file = "science" if catalog else "file"
+    if "id" not in table and own_file in table:
+        table = table.with_columns(id=[name.replace("\\", "/") if "\\" in name else name for name in table[own_file]])
+    table = with_gold(table, table.flags("gold", problems))
+    if catalog or ("file" in table and not settings.array and "text" not in settings.columns):
+        return Inventory(table)
+    return _list_cells(table, settings)
+
+
+def _list_cells(table: Table, settings: DataSettings) -> Inventory:
+    """A first column without a header is the index that pandas or R wrote."""
+    index = table.get("column 0")
+    if "id" not in table and table.headers.get("column 0") == "" and all(index) and len(set(index)) == len(index):
+        places = {"id" if name == "column 0" else name: place for name, place in table.places.items()}
+        table = dataclasses.replace(table.with_columns(id=index), places=places)
+    elif "id" not in table:
+        table = table.with_columns(id=list(map(str, range(len(table)))))
+    roles = dataclasses.replace(table, columns={name: table[name] for name in ROLES if name in table})
+    if not settings.array or is_npz(Path(settings.array)):
+        return Inventory(roles, cells=table)
+    x = streams.open_npy(Path(settings.array))
+    check_numeric(x.name, x.shape, x.dtype)
+    if x.shape[0] != len(table):
+        raise InputError(f"{x.name} has {x.shape[0]:,} rows, but {table.path} has {len(table):,}")
+    return Inventory(roles, x, cells=table)
+
+
+def _list_npy(path: Path, need_labels: bool) -> Inventory:
+    if need_labels:
+        giving = console.setting("data.array", path)
+        raise InputError(f"{path} has no labels. Give a table with a row for each as the data, and add {giving}.")
+    x = streams.open_npy(path)
+    check_numeric(x.name, x.shape, x.dtype)
+    return Inventory(_made_table(path, gold=["0"] * x.shape[0]), x)
 
 
 def _made_table(path: Path, origin: Path | None = None, **columns: Sequence[str]) -> Table:
@@ -147,12 +187,13 @@ def _made_table(path: Path, origin: Path | None = None, **columns: Sequence[str]
 
 def _list_npz(path: Path, need_labels: bool) -> Inventory:
     names = streams.npz_names(path)
-    if "x" not in names or (need_labels and "y" not in names):
+    if {"x", "pred_probs"}.isdisjoint(names) or (need_labels and "y" not in names):
         wanted = "arrays x, y and gold" if need_labels else "array x"
         raise InputError(f"{path} must hold the {wanted}; it holds {some(names) or 'none'}")
-    x = streams.open_npz(path, "x")
-    check_numeric(x.name, x.shape, x.dtype)
-    rows = x.shape[0]
+    x = streams.open_npz(path, "x") if "x" in names else None
+    if x:
+        check_numeric(x.name, x.shape, x.dtype)
+    rows = (x or streams.open_npz(path, "pred_probs")).shape[0]
     gold = streams.open_npz(path, "gold").whole() if "gold" in names else None
     columns = {"gold": np.where(arrays.gold_mask(gold, rows, f"gold in {path}"), "1", "0").tolist()}
     for name in {"id", "object"}.intersection(names):
@@ -178,8 +219,8 @@ def _list_idx(image_file: Path, label_file: Path, settings: DataSettings) -> Inv
 def _list_folders(root: Path, settings: DataSettings, need_labels: bool) -> Table:
     found = []
     for folder in sorted(child for child in root.iterdir() if child.is_dir() and not _is_stray(child.name)):
-        for parent, children, names in os.walk(folder):
-            children[:] = [child for child in children if not _is_stray(child)]
+        for parent, children, names in os.walk(folder, followlinks=True):
+            children[:] = [one for one in children if not _is_stray(one) and not _leads_back(Path(parent, one), root)]
             if "run.json" in names or "report.html" in names:  # the pictures of one of our runs
                 children[:], names = [], []
             prefix = Path(parent).relative_to(root).as_posix()
@@ -189,6 +230,7 @@ def _list_folders(root: Path, settings: DataSettings, need_labels: bool) -> Tabl
         found += [child.name for child in root.iterdir() if is_image_name(child.name) and not _is_stray(child.name)]
     found.sort()
     classes = [name.partition("/")[0] if "/" in name else "" for name in found]
+    classes = ["" if _UNLABELLED_FOLDER.fullmatch(name) else name for name in classes]
     if len(set(classes)) < 1 + need_labels:
         tables = sorted(child.name for child in root.glob("*.[ct]sv"))
         hint = f" To use a table, pass the table itself: {some(tables)}." if tables else ""
@@ -197,7 +239,17 @@ def _list_folders(root: Path, settings: DataSettings, need_labels: bool) -> Tabl
         raise InputError(f"{root} holds the splits {some(sorted(set(classes)))}, not classes; pass one of them")
     table = _made_table(root, root / "*", id=found, file=found, label=classes)
     count = _gold_count(table, settings, "drawn evenly from the classes")
-    return with_gold(table, draw_gold(count, np.arange(len(found)), np.array(classes), np.random.default_rng(0)))
+    gold, labelled = np.zeros(len(found), bool), np.flatnonzero(np.array(classes) != "")
+    gold[labelled] = draw_gold(count, np.arange(len(labelled)), np.array(classes)[labelled], np.random.default_rng(0))
+    return with_gold(table, gold)
+
+
+def _leads_back(folder: Path, root: Path) -> bool:
+    """Whether it is a link to a folder that holds it, which would be read for ever."""
+    above = (one.resolve() for one in folder.parents if one.is_relative_to(root))
+    if circular := folder.is_symlink() and any(one.is_relative_to(folder.resolve()) for one in above):
+        console.warn(f"{folder} is a link to a folder above it, and is passed over.")
+    return circular
 
 
 def _is_stray(name: str) -> bool:

@@ -6,17 +6,19 @@ from pathlib import Path
 import numpy as np
 
 from keras_selfish import console
+from keras_selfish.data.content import Content
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.problems import Problems, some
 from keras_selfish.data.rows import Rows
-from keras_selfish.data.scaling import dtype_of, model_input, unscaled
+from keras_selfish.data.scaling import dtype_of
 from keras_selfish.data.tables import Table
 from keras_selfish.errors import InputError
 from keras_selfish.labels import class_names
 from keras_selfish.labels.base import Labels
 from keras_selfish.labels.classes import UNLABELLED, ClassLabels
-from keras_selfish.readers import arrays, checks, images, inventory
+from keras_selfish.readers import arrays, checks, features, images, inventory, pred_probs, sparse, streams
 from keras_selfish.readers.checks import check_gold
+from keras_selfish.readers.columns import gathering
 from keras_selfish.readers.earlier import content_keys, known_rows
 from keras_selfish.readers.preparation import Preparation
 from keras_selfish.settings import DataSettings
@@ -33,19 +35,21 @@ def load(
 ) -> Dataset[Labels]:
     """Raises one InputError that lists every problem; with `need_gold`, those of `check_gold` too.
 
-    `scale=False` keeps the values and shape of an .npz file's x, for a user's own model. With `like`, these are new
+    `scale=False` keeps the values and shape of arrays and features, for a user's own model. With `like`, these are new
     rows for a fitted run, and need no labels. Files that an `earlier` version of the data holds are not decoded again.
     """
     problems, source = Problems(), str(source)
     with problems.catching():
         contents = inventory.list_source(source, settings, problems, need_labels=like is None)
-        dataset = decode(
-            contents, settings, folder, problems, need_gold, scale or not inventory.is_npz(Path(source)), like, earlier
-        )
+        scale = scale or not (inventory.is_npz(Path(source)) or contents.cells is not None)
+        dataset = decode(contents, settings, folder, problems, need_gold, scale, like, earlier)
     problems.raise_if_any()
     if need_gold:
         check_gold(dataset)
-    return like.labelled(dataset, source) if like else dataset
+    table = contents.table.take(np.flatnonzero(inventory.first_rows(contents.table, settings.max_rows)).tolist())
+    photo = (lambda row: images.open_photo(table.file("file", row))) if "file" in table else None
+    reading = features.Reading(source, table.where, photo)
+    return features.with_features(like.labelled(dataset, source) if like else dataset, settings, scale, like, reading)
 
 
 def decode(
@@ -64,24 +68,58 @@ def decode(
     if need_gold:
         checks.note_gold_problems(gold, groups, classes, problems)
     if "science" in table:
+        if settings.pred_probs:
+            raise InputError(f"data.pred_probs goes with class labels, and {table.path} is a catalogue")
         from keras_selfish.readers.transients.catalog import load_catalog
 
         return load_catalog(table, settings, folder, problems, like, earlier)
     name = contents.x.name if contents.x else str(table.path)
     if like and like.channels:
         raise InputError(f"{name} has no {' and '.join(like.channels)} images, which the run learnt from")
-    if contents.x is None:
+    keys, content, scores = None, None, _scores(contents, settings, keep)
+    x: Rows = features.no_features(len(table))
+    if contents.x:
+        x = features.scaled_input(contents.x.store(folder / "x.npy", keep), scale, like, name, problems)
+    elif contents.cells is not None:
+        content = _content(contents.cells, settings, keep, may_lack=scores is not None)
+    elif "file" in table:
         keys = content_keys(table, ["file"], range(len(table)))
         stored = _store_images(table, settings, folder, problems, keys, like, earlier)
-    else:
-        keys, stored = None, contents.x.store(folder / "x.npy", keep)
-    x = like.scaled(stored, name, problems) if like else model_input(stored, scale, name, problems)
+        x = features.scaled_input(stored, scale, like, name, problems)
     given: Labels | None = classes
     if contents.maps:
         maps = contents.maps.store(folder / "maps.npy", keep)
         given = arrays.mask_labels(maps, x.shape if scale and not like else None, contents.maps.name, problems)
     problems.raise_if_any()
-    return Dataset(np.array(table["id"]), x, given, gold, groups, keys=keys)
+    data = Dataset(np.array(table["id"]), x, given, gold, groups, keys=keys, content=content)
+    return arrays.with_pred_probs(data, scores, classes, like)
+
+
+def _content(cells: Table, settings: DataSettings, keep: np.ndarray, may_lack: bool) -> Content | None:
+    if settings.array:
+        matrix = sparse.read_sparse(Path(settings.array))
+        if matrix.shape[0] != len(cells):
+            raise InputError(f"{settings.array} has {matrix.shape[0]:,} rows, but {cells.path} has {len(cells):,}")
+        return Content.of_sparse(matrix[np.flatnonzero(keep)])
+    content = gathering.of_table(cells, np.flatnonzero(keep))
+    for beside in sorted(cells.path.parent.glob("*.npy"))[:20]:
+        with suppress(InputError):
+            if streams.open_npy(beside).shape[0] == len(cells) and beside.absolute() != Path(settings.pred_probs):
+                giving = console.setting("data.array", beside)
+                console.warn(f"{beside} has as many rows as the table, and is not read. If it is x, add {giving}.")
+    if content is None and not may_lack:
+        raise InputError(
+            f"{cells.path} has nothing to learn from: no column 'file' or 'text', and no features. "
+            f"Its header is {some(cells.headers.values(), 12)}."
+        )
+    return content
+
+
+def _scores(contents: inventory.Inventory, settings: DataSettings, keep: np.ndarray) -> pred_probs.Scores | None:
+    path = Path(settings.pred_probs or contents.table.path)
+    if not settings.pred_probs and not (inventory.is_npz(path) and "pred_probs" in streams.npz_names(path)):
+        return None
+    return pred_probs.from_file(path, contents.table["id"], keep, settings.encoding)
 
 
 def _store_images(
@@ -95,10 +133,10 @@ def _store_images(
 ) -> Rows:
     """Further images take the size and colours of those before them."""
     name, known = str(table.path), known_rows(keys, earlier)
-    layout = images.layout_of(like.raw_shape, like.raw_dtype, name) if like else None
+    layout = images.layout_of(like.raw_shape, like.raw_dtype, name) if like and like.form == "arrays" else None
     copies = None
     if earlier and not earlier.channels and (known or np.isin(earlier.ids, table["id"]).all()):
-        before = unscaled(earlier.x)
+        before = earlier.as_read
         copies = images.Copies(before, known)
         with suppress(InputError):  # they were arrays
             layout = images.layout_of(before.shape[1:], dtype_of(before).name, name)

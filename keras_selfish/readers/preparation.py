@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from keras_selfish.data.dataset import Dataset
+from keras_selfish.data.dataset import INPUTS, Dataset
 from keras_selfish.data.problems import Problems
 from keras_selfish.data.rows import Rows
 from keras_selfish.data.scaling import ScaledRows, Scaling, dtype_of, finite_range, scaling_of, unscaled
 from keras_selfish.errors import InputError
+from keras_selfish.files import Arrays
 from keras_selfish.labels.base import Labels, Scheme
 from keras_selfish.labels.kinds import KINDS
 
@@ -23,6 +24,8 @@ class Preparation:
     scaling: Scaling
     channels: tuple[str, ...]
     decoding: dict[str, Any]
+    has_pred_probs: bool = False
+    encoder: Arrays = dataclasses.field(default_factory=dict)  # stored beside the JSON values
 
     @classmethod
     def of(cls, data: Dataset[Labels]) -> "Preparation":
@@ -35,21 +38,29 @@ class Preparation:
             scaling=scaling_of(data.x),
             channels=data.channels,
             decoding=data.decoding,
+            has_pred_probs=data.pred_probs is not None,
+            encoder=data.encoder,
         )
 
     def to_json(self) -> dict[str, Any]:
-        return vars(self) | {"scaling": self.scaling.to_json()}
+        values = {name: value for name, value in vars(self).items() if name != "encoder"}
+        return values | {"scaling": self.scaling.to_json()}
 
     @classmethod
-    def from_json(cls, entry: Mapping[str, Any]) -> "Preparation":
+    def from_json(cls, entry: Mapping[str, Any], encoder: Arrays) -> "Preparation":
         tuples = {name: tuple(entry[name]) for name in ("raw_shape", "channels")}
         fields: dict[str, Any] = {**entry, **tuples, "scaling": Scaling.from_json(entry["scaling"])}
-        return cls(**fields)
+        return cls(**fields, encoder=encoder)
+
+    @property
+    def form(self) -> str:
+        """What the run's rows came as: one of `features.FORMS`."""
+        return str(self.decoding.get(INPUTS, {}).get("form", "arrays"))
 
     def scaled(self, raw: Rows, name: str, problems: Problems) -> ScaledRows:
         if _without_single_channel(raw.shape[1:]) != _without_single_channel(self.raw_shape):
             raise InputError(f"The rows of {name} have the shape {raw.shape[1:]}, but the run's had {self.raw_shape}")
-        finite_range(raw, name, problems)
+        finite_range(raw, name, problems, masked=len(raw.shape) > 2)
         return ScaledRows(raw, self.scaling)
 
     def require_kind(self, found: type[Labels], name: str) -> None:

@@ -114,14 +114,24 @@ def open_npz(path: Path, key: str) -> Stream:
             yield file
 
     name = f"{key} in {path}"
-    with reading(name, "a NumPy array"), zipfile.ZipFile(path) as archive, archive.open(f"{key}.npy") as file:
+    with reading(name, "a NumPy array"), zipfile.ZipFile(path) as archive:
+        return _open_array(opened, archive.getinfo(f"{key}.npy").file_size, name, key)
+
+
+def open_npy(path: Path) -> Stream:
+    with reading(path, "an .npy file"):
+        return _open_array(partial(path.open, "rb"), path.stat().st_size, str(path), "x")
+
+
+def _open_array(opened: Callable[[], Any], size: int, name: str, key: str) -> Stream:
+    with opened() as file:
         version = np.lib.format.read_magic(file)
         if version != (1, 0):
             limits.check_bytes(f"the header of {name}", int.from_bytes(file.read(4), "little"), 2**16)
             file.seek(8)
         read_header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
         shape, transposed, dtype = read_header(file)
-        offset, size = file.tell(), archive.getinfo(f"{key}.npy").file_size
+        offset = file.tell()
     if dtype.hasobject:
         raise InputError(
             f"{name} holds pickled Python objects, which are never loaded. Save numbers of one shape, "

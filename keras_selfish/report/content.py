@@ -61,12 +61,13 @@ class PurityCurve:
 @dataclass(frozen=True)
 class ClassEntry:
     id: str
-    x: np.ndarray  # (H, W, C) image or (D,) features, in any units
+    x: np.ndarray | None  # (H, W, C) image or (D,) features, in any units; None where `cells` are shown
     given: int | None  # index into `Report.classes`; None for an unlabelled row
     proposed: int
     confidence: float  # in the proposed label
     history: np.ndarray  # (frames, classes) probabilities
     accepted: bool = True  # false where the run kept the given label, as under a threshold
+    cells: Sequence[tuple[str, str]] = ()  # headers and cells, of a table's row or a text
 
     page = "classes"  # which controls the gallery gets
 

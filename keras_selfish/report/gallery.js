@@ -58,6 +58,7 @@ function tile(entry) {
   const button = html(
     "button",
     { "aria-current": entry === current, tabindex: entry === current ? 0 : -1, title },
+    entry.cells?.length ? html("span", { class: "excerpt", dir: "auto" }, excerpt(entry.cells)) : "",
     html("span", { class: "pictures" }, ...pictures),
     html("span", {}, title),
     html("span", { class: "muted" }, verdictText(entry) || `${flag || `#${entry.rank} · `}${scoreText(entry)}`),

@@ -14,6 +14,7 @@ from keras_selfish.report.content import MAX_CLASS_ENTRIES, ClassEntry, MapEntry
 HISTORY_FRAMES = 32
 HISTORY_CLASSES = 6
 CUBE_FRAMES = 16
+CELLS, CELL_CHARS = 40, 2000
 _REDUCED = "Pictures are reduced in size."
 
 
@@ -65,17 +66,25 @@ def _text(text: str) -> dict[str, str]:
 def _class_fields(entry: ClassEntry) -> dict[str, Any]:
     steps = pictures.thin(len(entry.history), HISTORY_FRAMES)
     history = np.clip(pictures.finite(entry.history[steps]), 0, 1).round(3)
-    name = "Image" if pictures.is_image(entry.x) else "Features"
+    views = []
+    if entry.x is not None:
+        name = "Image" if pictures.is_image(entry.x) else "Features"
+        views.append({"name": name, "src": pictures.data_uri(pictures.input_picture(entry.x), photo=True)})
     return {
         "id": _text(entry.id),
         "score": _score(entry.confidence),
         "group": "accepted" if entry.accepted else "under",
-        "views": [{"name": name, "src": pictures.data_uri(pictures.input_picture(entry.x), photo=True)}],
+        "views": views,
+        "cells": [[_cut(header, 60), _cut(cell, CELL_CHARS)] for header, cell in entry.cells[:CELLS]],
         "given": None if entry.given is None or entry.given < 0 else int(entry.given),
         "proposed": int(entry.proposed),
         "steps": steps.tolist(),
         "history": [{"label": label, "values": history[:, label].tolist()} for label in leading_classes(entry)],
     }
+
+
+def _cut(text: str, most: int) -> str:
+    return text if len(text) <= most else text[: most - 1] + "…"
 
 
 def _map_fields(entry: MapEntry) -> dict[str, Any]:
@@ -115,7 +124,12 @@ def _class_notes(entry: ClassEntry) -> Iterator[str]:
         yield f"Each evolution shows {HISTORY_FRAMES} of its {len(entry.history)} frames."
     if entry.history.shape[1] > HISTORY_CLASSES:
         yield f"Each evolution shows its {HISTORY_CLASSES} leading classes."
-    yield from _picture_notes(entry.x, pictures.THUMBNAIL_SIDE, _REDUCED)
+    if len(entry.cells) > CELLS:
+        yield f"A row shows its first {CELLS} cells."
+    if any(len(cell) > CELL_CHARS for _, cell in entry.cells):
+        yield f"A text shows its first {CELL_CHARS:,} characters."
+    if entry.x is not None:
+        yield from _picture_notes(entry.x, pictures.THUMBNAIL_SIDE, _REDUCED)
 
 
 def _map_notes(entry: MapEntry) -> Iterator[str]:

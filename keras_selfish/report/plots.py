@@ -1,5 +1,6 @@
 """Figures like the paper's, for the first entries of a report."""
 
+import textwrap
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -64,8 +65,20 @@ def histories_figure(entries: Sequence[ClassEntry], classes: Sequence[str], supp
         image.set_xlabel("Frame")
         for axes in (lines, image):
             axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-        _show(picture, pictures.input_picture(entry.x), f"Confidence {entry.confidence:.1%}")
+        if entry.x is not None:
+            _show(picture, pictures.input_picture(entry.x), f"Confidence {entry.confidence:.1%}")
+        else:
+            _write_cells(picture, entry.cells, f"Confidence {entry.confidence:.1%}")
     return figure
+
+
+def _write_cells(axes: Any, cells: Sequence[tuple[str, str]], title: str) -> None:
+    lines = [_short(f"{header}: {cell}", 28) for header, cell in cells[:8]]
+    if len(cells) == 1:
+        lines = [_short(line, 28) for line in textwrap.wrap(cells[0][1][:400], 28, max_lines=8, placeholder="…")]
+    axes.set_axis_off()
+    axes.set_title(title)
+    axes.text(0, 1, "\n".join(lines), transform=axes.transAxes, va="top", fontsize=8, parse_math=False)
 
 
 def labels_figure(entries: Sequence[MapEntry]) -> Figure:

@@ -67,9 +67,20 @@ function historyChart(entry, index, data) {
   return [chart, legend];
 }
 
+const excerpt = (cells) => cells.map(([, cell]) => cell || "–").join(" · ").slice(0, 200);
+
+// A text as it is, or a table's row as headers and cells.
+function cellsView(cells) {
+  const pair = ([header, cell]) =>
+    html("div", {}, html("dt", {}, header), html("dd", { dir: "auto", class: cell.length > 40 ? "long" : "" }, cell || "–"));
+  const whole = cells.length === 1 ? html("p", { dir: "auto" }, cells[0][1]) : html("dl", {}, ...cells.map(pair));
+  return html("div", { class: "cells scrolls", tabindex: 0, role: "group", "aria-label": "The row" }, whole);
+}
+
 function entryViews(entry, index, marks, data) {
   const figure = (node, caption) => html("figure", {}, node, html("figcaption", {}, caption));
   const views = entry.views.map(({ name, src }) => figure(picture(entry, src, { name, marks }), name));
+  if (entry.cells?.length) views.push(cellsView(entry.cells));
   if (entry.history) return [...views, ...historyChart(entry, index, data)];
   if (!entry.cube) return views;
   const frame = picture(entry, entry.cube, { name: "Evolution", marks, frames: entry.steps.length, index });

@@ -25,7 +25,7 @@ _RECIPES = resources.files("keras_selfish.configs")
 _FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _EXPECTED = {bool: "true or false", int: "a whole number", float: "a finite number", str: "text"}
 _MAX_DOTS_IN_LINE = 200
-_PATH_KEYS = ("data.gold_table", "data.tfds_dir")
+_PATH_KEYS = ("data.gold_table", "data.tfds_dir", "data.array", "data.pred_probs")
 
 
 def _list_fields() -> dict[str, tuple[Any, Mapping[str, Any]]]:
@@ -70,6 +70,8 @@ def update(config: Config, values: Mapping[str, Any], origin: str = "setting") -
             merged[key] = _check(key, value, origin)
     for key in _PATH_KEYS:
         merged[key] = merged[key] and os.path.abspath(os.path.expanduser(merged[key]))  # noqa: PTH100, PTH111
+    if (backbone := merged["data.backbone"]) not in ("", "auto") and Path(backbone).expanduser().is_dir():
+        merged["data.backbone"] = str(Path(backbone).expanduser().absolute())
     sections = {}
     for section in dataclasses.fields(Config):
         prefix = section.name + "."
@@ -117,6 +119,8 @@ def _split_recipe(recipe: str | Path | None) -> tuple[str, Values]:
     for key in _PATH_KEYS:
         if values.get(key):
             values[key] = str(path.parent / Path(values[key].replace("\\", "/")).expanduser())
+    if values.get("data.backbone", "") not in ("", "auto") and (path.parent / values["data.backbone"]).is_dir():
+        values["data.backbone"] = str(path.parent / values["data.backbone"])
     return base, values
 
 
@@ -156,6 +160,8 @@ def _check(key: str, value: Any, origin: str) -> Any:
         if not isinstance(value, dict):
             raise InputError(f"{where} is a table; set one entry, as in {key}.NAME=VALUE.")
         return {name: _convert(entry, str, f"{where}.{name}") for name, entry in value.items()}
+    if key == "data.ignore" and isinstance(value, list | tuple):
+        value = ",".join(str(name).replace(",", "?") for name in value)
     value = _convert(value, expected, where)
     if "choices" in rules and value not in rules["choices"]:
         raise InputError(f"{where} must be one of {', '.join(rules['choices'])}; received {value!r}.")

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from keras_selfish import files
 from keras_selfish.data import storage
+from keras_selfish.data.content import Content
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.problems import reading
 from keras_selfish.labels.base import Labels
@@ -17,6 +18,9 @@ _COLUMNS = ("ids", "gold", "groups", "reviewed")
 def save(dataset: Dataset[Labels], folder: Path) -> None:
     entry, arrays = dataset.labels.save(folder)
     arrays |= {} if dataset.keys is None else {"keys": dataset.keys}
+    arrays |= files.nest("encoder", dataset.encoder)
+    if dataset.content:
+        entry["content"] = dataset.content.save(folder)
     files.write_arrays(folder / ARRAYS, arrays | {name: getattr(dataset, name) for name in _COLUMNS})
     entry |= {"kind": dataset.labels.kind, "channels": dataset.channels, "decoding": dataset.decoding}
     if dataset.pred_probs is not None:
@@ -33,6 +37,8 @@ def open_dataset(folder: Path) -> Dataset[Labels]:
             channels=tuple(entry["channels"]),
             keys=arrays.get("keys"),
             pred_probs=storage.open_rows(entry["pred_probs"], folder) if "pred_probs" in entry else None,
+            content=Content.open(entry["content"], folder) if "content" in entry else None,
+            encoder=files.within("encoder", arrays),
             decoding=entry["decoding"],
             **{name: arrays[name] for name in _COLUMNS},
         )

@@ -18,6 +18,7 @@ from keras_selfish.errors import InputError
 from keras_selfish.labels.base import Labels
 from keras_selfish.models.given import Expectation
 from keras_selfish.readers.checks import check_gold
+from keras_selfish.readers.features import other_choice, with_features
 from keras_selfish.readers.fingerprint import fingerprint
 from keras_selfish.readers.inventory import TFDS_PREFIX
 from keras_selfish.readers.load import load
@@ -86,6 +87,7 @@ def identify(ledger: Ledger, source: str, settings: DataSettings, old: Origin | 
 def identify_arrays(data: Dataset[Labels]) -> Origin:
     digest = hashlib.sha256()
     arrays: list[Rows] = [data.ids, data.x, data.gold, data.groups, *data.labels.contents()]
+    arrays += [one for one in (data.as_read if data.content else None, data.pred_probs) if one is not None]
     for array in arrays:
         digest.update(str(array.shape).encode())
         for rows in chunks(np.arange(len(array)), 256):
@@ -109,6 +111,7 @@ def decode(
     with console.collect_warnings() as warnings:
         if isinstance(source, Dataset):
             check_gold(source)
+            source = with_features(source, settings, expects.scaled)
         else:
             source = load(source, settings, target, need_gold=True, scale=expects.scaled, earlier=earlier)
     if expects.scaling:
@@ -128,11 +131,15 @@ class Change:
 def compare(old: Dataset[Labels], new: Dataset[Labels]) -> Change:
     if old.labels.kind != new.labels.kind:
         return Change(f"it holds {new.labels.description}")
+    if choice := other_choice(old, new):
+        return Change(choice)
     row_of = {name: row for row, name in enumerate(new.ids.tolist())}
     if gone := [name for name in old.ids.tolist() if name not in row_of]:
         return Change(f"it lacks the ids {some(gone)}")
     rows = np.array([row_of[name] for name in old.ids.tolist()])
-    before, after = dict(_row_digests(old)), dict(_row_digests(new))
+    # A run of format 1 kept only the numbers of a DataFrame.
+    alike = (old.content is None) == (new.content is None)
+    before, after = (dict(_row_digests(one, one.as_read if alike else unscaled(one.x))) for one in (old, new))
     if other := [old.ids[row] for row, now in enumerate(rows.tolist()) if before[row] != after[now]]:
         return Change(f"the ids {some(other)} are of other rows")
     relabelled = np.array([old.labels.of_row(row) != new.labels.of_row(now) for row, now in enumerate(rows.tolist())])
@@ -143,12 +150,19 @@ def compare(old: Dataset[Labels], new: Dataset[Labels]) -> Change:
         return Change(additions=additions)
     if relabelled.any() or not np.array_equal(old.gold, new.gold[rows]):
         return Change(additions="other gold")
+    if not _same_pred_probs(old.pred_probs, new.pred_probs, rows):
+        return Change(additions="other pred_probs")
     same = np.array_equal(old.ids, new.ids) and np.array_equal(old.groups, new.groups)
     return Change(additions="" if same else "its rows in another order or grouping")
 
 
-def _row_digests(data: Dataset[Labels]) -> Iterator[tuple[int, str]]:
-    raw = unscaled(data.x)
+def _same_pred_probs(old: Rows | None, new: Rows | None, rows: np.ndarray) -> bool:
+    if old is None or new is None or old.shape != new.shape:
+        return old is new
+    return all(np.allclose(old[part], new[rows[part]]) for part in chunks(np.arange(len(old)), block_rows(old.shape)))
+
+
+def _row_digests(data: Dataset[Labels], raw: Rows) -> Iterator[tuple[int, str]]:
     for part in split_by_size(raw, np.arange(len(data))):
         for rows in chunks(part, block_rows((0, *row_shape(raw, part[0])))):
             yield from ((row, row_digest(data, row, one)) for row, one in zip(rows.tolist(), raw[rows], strict=True))

@@ -10,7 +10,6 @@ import numpy as np
 from keras_selfish import console, files
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.problems import some
-from keras_selfish.data.scaling import unscaled
 from keras_selfish.data.tables import read_table
 from keras_selfish.errors import InputError
 from keras_selfish.labels.base import Labels, Position, Verdict
@@ -66,5 +65,5 @@ def row_digest(data: Dataset[Labels], row: int, stored: np.ndarray) -> str:
 
 
 def _digests(data: Dataset[Labels], ids: Iterable[str]) -> dict[str, str]:
-    rows, raw = np.flatnonzero(np.isin(data.ids, list(ids))), unscaled(data.x)
+    rows, raw = np.flatnonzero(np.isin(data.ids, list(ids))), data.as_read
     return {str(data.ids[row]): row_digest(data, row, raw[np.array([row])][0]) for row in rows.tolist()}

@@ -4,9 +4,10 @@ import dataclasses
 import functools
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -21,6 +22,7 @@ from keras_selfish.labels import noise
 from keras_selfish.labels.classes import UNLABELLED, ClassLabels
 from keras_selfish.labels.sources import SourceLabels
 from keras_selfish.readers import inventory, load
+from keras_selfish.readers.columns import gathering
 from keras_selfish.readers.gold import draw_gold
 from keras_selfish.readers.streams import Stream, stream_of, write_npz
 from keras_selfish.settings import DataSettings
@@ -46,6 +48,7 @@ class _Job:
     data: Path
     truth: Path
     scratch: Path
+    cells: Mapping[str, Any] | None = None  # by header, of a table of features or text
 
     def gold(self, own: np.ndarray, groups: np.ndarray, strata: np.ndarray) -> np.ndarray:
         if self.gold_count is None:
@@ -97,6 +100,9 @@ def corrupt(
         if contents.x:
             arrays["x"] = stream_of(contents.x.store(job.scratch / "x.npy", keep))
             limits.check_disk(out, arrays["x"].nbytes)
+        elif contents.cells is not None:
+            content = None if settings.array else gathering.of_table(contents.cells, np.flatnonzero(keep))
+            job = dataclasses.replace(job, cells=content.columns if content else {})
         if classes:
             return _flip_classes(job, table, classes, mask, arrays)
         assert contents.maps
@@ -123,6 +129,10 @@ def _flip_classes(
         whole_numbers = all(name.isascii() and name.isdigit() and str(int(name[:18])) == name for name in classes.names)
         values = np.array([*map(int, classes.names), UNLABELLED]) if whole_numbers else names
         write_npz(job.data, arrays | {"y": values[noisy]})
+    elif job.cells is not None:
+        own = {header: cells for header, cells in job.cells.items() if header not in ("id", "object")}
+        rows = zip(table["id"], names[noisy], gold, table.get("object"), *own.values(), strict=True)
+        write_table(job.data, ["id", "label", "gold", "object", *own], rows)
     else:
         paths = _relative(table, "file", job.data.parent)
         rows = zip(table["id"], paths, names[noisy], gold, table.get("object"), strict=True)

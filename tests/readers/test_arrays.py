@@ -76,8 +76,9 @@ def test_forms_of_gold(gold):
         ({"gold": 3}, "mask or a list"),
         ({"ids": list("abcdea")}, "row 5: duplicate id 'a'"),
         ({"groups": [1, 2, 2, 3, 3, 3]}, "'2' is in both splits"),
-        ({"x": np.where(X == 30, np.nan, X)}, "NaN or infinity in rows '1'"),
-        ({"x": list("abcdef")}, "real numbers"),
+        ({"x": np.where(X == 30, np.inf, X)}, "infinity, or nothing but NaN, in rows '1'"),
+        ({"x": np.where(X == 30, np.nan, X).reshape(len(X), -1)}, "NaN or infinity in rows '1'"),
+        ({"x": [list("ab")] * 6}, "real numbers"),
         ({"x": [[1], [1, 2]] * 3}, "one shape"),
     ],
 )

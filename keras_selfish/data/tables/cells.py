@@ -25,6 +25,10 @@ def is_number(text: str) -> bool:
     return _NUMBER.fullmatch(text) is not None
 
 
+def is_missing(text: str) -> bool:
+    return text == "?" or text.casefold() in _NO_VALUE or text in ("<NA>", "NaT")
+
+
 def value_text(value: Any) -> str:
     """A typed value as a person would write it: 3.0 is `3`, and None and NaN are empty."""
     if isinstance(value, bytes):

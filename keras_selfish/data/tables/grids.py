@@ -7,6 +7,7 @@ import math
 import re
 import warnings
 import zipfile
+from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -16,7 +17,7 @@ import numpy as np
 
 from keras_selfish import limits
 from keras_selfish.data.problems import reading, some
-from keras_selfish.data.tables import text
+from keras_selfish.data.tables import parquet, text
 from keras_selfish.data.tables.cells import column_name, value_text
 from keras_selfish.data.tables.sheets import Line, Sheet
 from keras_selfish.errors import InputError
@@ -45,7 +46,11 @@ def read_grid(path: Path, known: Collection[str], encoding: str | None) -> Grid:
         return _workbook(content, path, known)
     if content.startswith(b"SIMPLE  ="):
         return _fits(content, path, known)
-    if content.startswith((b"\xd0\xcf\x11\xe0", b"PAR1", b"\x89HDF", b"\x93NUMPY", b"\x80\x04", b"\x80\x05")):
+    if content.startswith(parquet.MAGIC):
+        table = parquet.open_parquet(content, path)
+        rows = map(list, zip(*parquet.cells_of(table, known), strict=True))
+        return Grid(parquet.headers_of(table), enumerate(rows, 1))
+    if content.startswith((b"\xd0\xcf\x11\xe0", b"\x89HDF", b"\x93NUMPY", b"\x80\x04", b"\x80\x05")):
         raise InputError(f"{path} is in a format that is not read; save it as CSV or .xlsx, without a password")
     if b"<VOTABLE" in content[:4000].replace(b"\0", b"").upper():
         return _votable(content, path)
@@ -64,10 +69,16 @@ def read_grid(path: Path, known: Collection[str], encoding: str | None) -> Grid:
 def _find_header(lines: Sequence[Line], known: Collection[str]) -> tuple[tuple[int, int], int]:
     """How much the best line looks like a header, and its index."""
     names = [{column_name(cell) for cell in cells[: limits.MAX_COLUMNS]} - {""} for _, cells in lines]
-    scores = [len(found.intersection(known)) for found in names]
+    hits = [found.intersection(known) for found in names]
+    # A word that unlike lines have at one place is a category, such as `y` for yes.
+    unlike = {tuple(cells[: limits.MAX_COLUMNS]) for (_, cells), own in zip(lines, hits, strict=True) if own}
+    uses = Counter(at for cells in unlike for at in enumerate(cells))
+    for (_, cells), own in zip(lines, hits, strict=True):
+        own -= {column_name(at[1]) for at in enumerate(cells) if uses[at] > 1} - {"id", "label"} if own else set()
+    scores = [len(own) + 3 * ("label" in own) for own in hits]
     if any(scores):
         best = scores.index(max(scores))
-        return (scores[best], 0), best
+        return (len(hits[best]), 0), best
     best = next((index for index, found in enumerate(names) if len(found) > 1), 0)
     return (0, len(names[best]) if names else 0), best
 
@@ -82,6 +93,7 @@ def _split(body: str, separator: str, path: Path) -> Iterator[Line]:
             limits.check_count(f"A line of {path}", found.end() - found.start(), limits.MAX_LINE_CHARS, "characters")
             yield found[0].strip() + "\n" if separator == " " else found[0]
 
+    csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_LINE_CHARS))
     # The csv module lets an open quote swallow the rest of the file; this last line shows when it has.
     reader = csv.reader(itertools.chain(lines(), ["\0"]), delimiter=separator, skipinitialspace=True)
     number = 1

@@ -140,11 +140,13 @@ def read_table(
     columns: Mapping[str, str] | None = None,
     encoding: str | None = None,
     mapping_hint: Callable[[str], str] | None = None,
+    every_column: bool = False,
 ) -> Table:
-    """Read CSV, TSV, ECSV, a FITS table, .xlsx, a VOTable or a SExtractor catalogue.
+    """Read CSV, TSV, Parquet, ECSV, a FITS table, .xlsx, a VOTable or a SExtractor catalogue.
 
     `columns` maps our names to the user's headers. A header that the table lacks is passed over, since one mapping
     serves several tables. `encoding` is None where the user has no way to give one.
+    With `every_column`, one whose name is empty or taken is kept as `column N`.
     """
     path, columns = Path(path), columns or {}
     grid = grid_of(path, columns, encoding)
@@ -153,6 +155,8 @@ def read_table(
     limits.check_count(path, len(grid.header), limits.MAX_COLUMNS, "columns")
     lines, body, unit_row = _read_body(grid, path)
     places = _place_columns(grid.header, body, columns, path)
+    if every_column:
+        places |= {f"column {place}": place for place in sorted(set(range(len(body))).difference(places.values()))}
     typed_labels = set(body[places["label"]]) if "label" in places else set()
     headers = {name: cells.unguard(grid.header[place]) for name, place in places.items()}
     units = {

@@ -1,5 +1,6 @@
 """Finding a pretrained network, by its name on Hugging Face or in a folder."""
 
+import hashlib
 import json
 import os
 import re
@@ -7,25 +8,33 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import import_module
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from keras_selfish import files
 from keras_selfish.errors import InputError, SelfishError
 
 _INSTALL = 'pip install "keras-selfish[pretrained]"'
 _HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 _CONFIG = "config.json"
+_SETTINGS = ("tokenizer.json", "preprocessor_config.json", "image_converter.json", "1_Pooling/config.json")
+_PACKAGES = ("huggingface_hub", "keras_hub", "safetensors", "tokenizers")
+AUTO = {"photos": "facebook/dinov2-small", "texts": "intfloat/e5-small-v2"}
+
+
+def require_extra() -> None:
+    os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
+    if missing := [name for name in _PACKAGES if find_spec(name) is None]:
+        raise SelfishError(f"A backbone needs {missing[0]}, which is not installed. Run: {_INSTALL}")
 
 
 def import_keras_hub() -> ModuleType:
-    os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
+    require_extra()
     try:
         _restore_moved_names()
-        import huggingface_hub  # noqa: F401
         import keras_hub
-        import safetensors  # noqa: F401
-        import tokenizers  # noqa: F401
     except ModuleNotFoundError as error:
         raise SelfishError(f"A backbone needs {error.name}, which is not installed. Run: {_INSTALL}") from error
     except ImportError as error:
@@ -62,7 +71,7 @@ class Preset:
             preset = cls(text.removeprefix("hf://"), local=False)
         else:
             raise InputError(f'The backbone "{text}" is not "auto", a folder, or a Hugging Face name such as "{auto}".')
-        import_keras_hub()
+        require_extra()
         if not preset.config:
             raise InputError(f"The backbone {preset.name} has no {_CONFIG}, so it is not a saved model.")
         return preset
@@ -79,6 +88,20 @@ class Preset:
     @property
     def saved_by_keras(self) -> bool:
         return "registered_name" in self.config
+
+    def digest(self) -> str:
+        """Of the files that shape its output, so a copy in a folder is the same network and a retrained one is not."""
+        weights = "model.weights.h5" if self.saved_by_keras else "model.safetensors"
+        found = [self.file(name) for name in (_CONFIG, weights, *_SETTINGS)]
+        if self.local and not found[1]:  # its weights are in several files
+            found += sorted(path for path in Path(self.name).glob("model*") if path.is_file())
+        parts = [files.digest(path) for path in found if path] + [self.name] * (not found[1])
+        return hashlib.sha256(" ".join([*parts, self.prefix]).encode()).hexdigest()
+
+    @property
+    def prefix(self) -> str:
+        """E5 was trained with this before each text. Only its name says so."""
+        return "query: " if re.search(r"(^|[-/\\])e5-", self.name) else ""
 
     def settings(self, file: str) -> dict[str, Any]:
         """A JSON file's content. Empty if the network has no such file."""

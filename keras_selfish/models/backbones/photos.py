@@ -10,9 +10,8 @@ import tensorflow as tf
 from PIL import Image
 
 from keras_selfish.errors import InputError
-from keras_selfish.models.backbones.hub import Preset, import_keras_hub
+from keras_selfish.models.backbones.hub import AUTO, Preset, import_keras_hub
 
-AUTO = "facebook/dinov2-small"
 _SIDE = 224
 _IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 _BATCH = 8  # small enough to stay in a processor's cache
@@ -27,7 +26,7 @@ class PhotoBackbone:
     """
 
     def __init__(self, name: str | Path = "auto") -> None:
-        preset = Preset.find(name, AUTO)
+        preset = Preset.find(name, AUTO["photos"])
         self.name = preset.name
         self._network = preset.load(import_keras_hub().models.Backbone.from_preset, **_options(preset))
         inputs = keras.tree.flatten(self._network.input)

@@ -1,7 +1,6 @@
 """Texts to feature vectors."""
 
 import json
-import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,13 +9,11 @@ import numpy as np
 import tensorflow as tf
 
 from keras_selfish.errors import InputError
-from keras_selfish.models.backbones.hub import Preset, import_keras_hub
+from keras_selfish.models.backbones.hub import AUTO, Preset, import_keras_hub
 
-AUTO = "intfloat/e5-small-v2"
 _MOST_TOKENS = 256
 _MOST_CHARACTERS = 20 * _MOST_TOKENS
 _BATCH_TOKENS = 1024
-_E5 = re.compile(r"(^|[-/\\])e5-")
 Tokenise = Callable[[list[str]], list[list[int]]]
 
 
@@ -28,7 +25,7 @@ class TextBackbone:
     """
 
     def __init__(self, name: str | Path = "auto") -> None:
-        preset = Preset.find(name, AUTO)
+        preset = Preset.find(name, AUTO["texts"])
         self.name = preset.name
         self._network = preset.load(import_keras_hub().models.Backbone.from_preset)
         inputs = self._network.input
@@ -41,7 +38,7 @@ class TextBackbone:
         limit = min(_MOST_TOKENS, getattr(self._network, "max_sequence_length", _MOST_TOKENS))
         self._tokenise = (_keras_tokeniser if preset.saved_by_keras else _hub_tokeniser)(preset, limit)
         self._first_token = preset.settings("1_Pooling/config.json").get("pooling_mode_cls_token", False)
-        self._prefix = "query: " if _E5.search(self.name) else ""  # E5 was trained with it
+        self._prefix = preset.prefix
         self._run = tf.function(self._features, input_signature=[tf.TensorSpec((None, None), tf.int32)] * 2)
         self.width = int(self._network.hidden_dim)
 

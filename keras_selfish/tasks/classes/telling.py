@@ -60,20 +60,21 @@ def build_report(
     figures = kept.assessment.figures
     candidates = kept.doubted[(decisions.proposed != decisions.given)[kept.doubted]]
     ranked = candidates[np.argsort(-decisions.proposed_confidence[candidates], kind="stable")]
-    limit = entry_limit(data.x.shape[1:], (1, len(names)))
+    limit = entry_limit(data.as_read.shape[1:], (1, len(names)))
     # The surest changes show what the run did; the least sure are where a person's time pays.
     shown = ranked if len(ranked) <= limit else np.concatenate([ranked[: limit // 2], ranked[-(limit // 2) :]])
     entries = [
         ClassEntry(
             id=str(data.ids[row]),
             x=x,
+            cells=cells,
             given=None if decisions.given[row] == UNLABELLED else int(decisions.given[row]),
             proposed=int(decisions.proposed[row]),
             confidence=float(decisions.proposed_confidence[row]),
             history=cube,
             accepted=bool(decisions.changed[row]),
         )
-        for row, x, cube in zip(shown, data.x[shown], evolve(shown), strict=True)
+        for row, (x, cells), cube in zip(shown, map(data.look, shown), evolve(shown), strict=True)
     ]
     gallery = Report(
         key="",

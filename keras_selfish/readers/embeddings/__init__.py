@@ -1,0 +1,1 @@
+"""Embeddings from a pretrained network, each computed once."""

@@ -1,0 +1,243 @@
+"""From what a person looks at to what a model reads: the last step of reading, for a run's rows and for new ones."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from keras_selfish import console
+from keras_selfish.data.content import Column, Content
+from keras_selfish.data.dataset import INPUTS, Dataset
+from keras_selfish.data.problems import Problems, quoted
+from keras_selfish.data.rows import ComputedRows, Rows
+from keras_selfish.data.scaling import ScaledRows, blocks_of, dtype_of, model_input, unscaled
+from keras_selfish.errors import InputError
+from keras_selfish.files import Arrays, nest, within
+from keras_selfish.readers import sparse
+from keras_selfish.readers.columns import encoding
+from keras_selfish.readers.columns.giveaways import warn_of_giveaways
+from keras_selfish.readers.embeddings.compute import Backbone, key_of
+from keras_selfish.readers.preparation import Preparation
+from keras_selfish.settings import DataSettings
+
+FORMS = {
+    "arrays": "arrays or images",
+    "columns": "columns or texts",
+    "photos": "photographs",
+    "sparse": "a sparse matrix",
+    "pred_probs": "pred_probs alone",
+}
+_TEXT_AMONG_OTHERS = 64  # n-gram features of one column among others, which more would drown
+_LEAST_PROBABILITY = 1e-6
+_PHOTO_SIDE = 32  # from which on colour images may be photographs
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How the rows were read."""
+
+    source: str = "x"
+    where: Callable[[int], str] = "row {}".format
+    photo: Callable[[int], Any] | None = None  # a row's image file, at its own resolution
+
+
+def no_features(rows: int) -> np.ndarray:
+    """The `x` of rows that `with_features` has yet to see."""
+    return np.empty((rows, 0), np.float32)
+
+
+def scaled_input(stored: Rows, scale: bool, like: Preparation | None, name: str, problems: Problems) -> ScaledRows:
+    """Of arrays or images. A backbone takes new images of any size."""
+    if like and like.form == "arrays":
+        return like.scaled(stored, name, problems)
+    return model_input(stored, scale, name, problems)
+
+
+def with_features(
+    data: Dataset,
+    settings: DataSettings,
+    scale: bool = True,
+    like: Preparation | None = None,
+    reading: Reading | None = None,
+) -> Dataset:
+    """Arrays and images that need no backbone are returned as they are."""
+    if INPUTS in data.decoding:
+        return data
+    maker = _Maker(data, settings, scale, like, reading or Reading())
+    form = maker.form()
+    if form == "arrays":
+        if not like and data.labels.takes_features and len(data.x.shape) == 4 and _may_be_photos(data.x):
+            _mention_backbone("photographs")
+        return data
+    raw = getattr(maker, form)()
+    problems, source = Problems(), maker.reading.source
+    x = like.scaled(raw, source, problems) if like else model_input(raw, scale, source, problems)
+    problems.raise_if_any()
+    chosen = {"form": form, "ignore": sorted(name for name, why in maker.left_out.items() if why == encoding.ASKED)}
+    data = dataclasses.replace(
+        data, x=x, content=maker.content, decoding=data.decoding | {INPUTS: maker.plan | chosen}, encoder=maker.arrays
+    )
+    for line in [] if like else describe(data):
+        console.say(line)
+    return data
+
+
+def describe(data: Dataset) -> list[str]:
+    plan, lines = data.decoding.get(INPUTS, {}), []
+    if "columns" in plan:
+        lines += encoding.describe(plan["columns"], plan["left_out"])
+    if "backbone" in plan:
+        lines.append(f"The {plan['backbone']['reads']} are read by {plan['backbone']['name']}")
+    if plan.get("width", 0) > data.x.shape[1]:
+        lines.append(f"The {plan['width']:,} sparse columns are reduced to their {data.x.shape[1]} main directions")
+    return lines
+
+
+def metrics(data: Dataset) -> dict[str, Any]:
+    plan = data.decoding.get(INPUTS, {})
+    found = {"backbone": plan["backbone"]["name"]} if "backbone" in plan else {}
+    if "columns" in plan:
+        found |= {"columns": {one["name"]: one["kind"] for one in plan["columns"]}, "left_out": plan["left_out"]}
+    return found
+
+
+def other_choice(old: Dataset, new: Dataset) -> str:
+    """What the user chose differently for two versions of the data, if anything."""
+    before, after = (data.decoding.get(INPUTS, {}) for data in (old, new))
+    if before.get("backbone", {}).get("digest") != after.get("backbone", {}).get("digest"):
+        return f"it was read with {before['backbone']['name'] if 'backbone' in before else 'no backbone'}"
+    return "data.ignore left out other columns" if before.get("ignore", []) != after.get("ignore", []) else ""
+
+
+class _Maker:
+    """Each form's method gives the unscaled features, and notes in `plan` and `arrays` what new rows will need."""
+
+    def __init__(
+        self, data: Dataset, settings: DataSettings, scale: bool, like: Preparation | None, reading: Reading
+    ) -> None:
+        self.data, self.settings, self.scale, self.like, self.reading = data, settings, scale, like, reading
+        self.content = data.content
+        self.plan: dict[str, Any] = dict(like.decoding.get(INPUTS, {})) if like else {}
+        self.arrays: Arrays = dict(like.encoder) if like else {}
+        self.left_out: dict[str, str] = {}
+
+    def form(self) -> str:
+        data, source = self.data, self.reading.source
+        if self.content:
+            form = "columns" if self.content.sparse is None else "sparse"
+        elif data.x.shape[1:] == (0,):
+            form = "pred_probs"
+        else:
+            form = "photos" if self.settings.backbone and len(data.x.shape) > 2 else "arrays"
+        if self.like:
+            if (data.pred_probs is not None) != self.like.has_pred_probs:
+                giving = console.worded("--set data.pred_probs=FILE", "pred_probs=")
+                problem = f"with pred_probs, so give them for the new rows too, with {giving}"
+                raise InputError(f"The run learnt {problem if data.pred_probs is None else 'without pred_probs'}.")
+            wanted = self.like.form
+            if wanted == "pred_probs" or (form, wanted) in (("columns", "arrays"), ("sparse", "arrays")):
+                return "pred_probs" if wanted == "pred_probs" else form
+            if form != wanted:
+                raise InputError(f"{source} holds {FORMS[form]}, but the run learnt from {FORMS[wanted]}.")
+        elif form != "arrays" and not data.labels.takes_features:
+            raise InputError(f"{data.labels.description.capitalize()} need images as x, and take no backbone.")
+        elif self.settings.backbone and form not in ("photos", "columns"):
+            raise InputError(f"A backbone reads photographs or text, and {source} holds neither.")
+        return form
+
+    def pred_probs(self) -> Rows:
+        given = self.data.pred_probs
+        assert given is not None
+        names = self.data.labels.scheme(self.data.gold)["classes"]
+        values = given[np.arange(len(given))].round(4)
+        self.content = Content.of_columns({f"P({name})": values[:, at] for at, name in enumerate(names)})
+        return ComputedRows(given.shape, lambda rows: np.log(given[rows] + np.float32(_LEAST_PROBABILITY)))
+
+    def sparse(self) -> Rows:
+        assert self.content
+        matrix = self.content.sparse
+        if self.plan.setdefault("width", matrix.shape[1]) != matrix.shape[1]:
+            raise InputError(
+                f"{self.reading.source} has {matrix.shape[1]:,} columns, but the run's had {self.plan['width']:,}."
+            )
+        if not self.like and self.scale and matrix.shape[1] > sparse.DENSE_UP_TO:
+            self.arrays = sparse.fit_projection(matrix)
+        return sparse.features(matrix, self.arrays)
+
+    def columns(self) -> Rows:
+        assert self.content
+        source = self.reading.source
+        columns = encoding.Columns(self.content, source, self.reading.where)
+        if "columns" not in self.plan:
+            plans, self.left_out = columns.choose(self.settings.ignore, keep_numbers=bool(self.like) or not self.scale)
+            self.plan |= {"columns": plans, "left_out": self.left_out}
+            if self.like and any(plan["kind"] != "number" or plan["gaps"] for plan in plans):
+                raise InputError(f"The run learnt from arrays, so {source} must hold numbers only, with none missing.")
+            notes = [f"{quoted(name)}: {why}" for name, why in self.left_out.items() if why != encoding.ASKED]
+            if not plans:
+                raise InputError(". ".join([f"{source} has no column to learn from", *notes[:5]]) + ".")
+            for note in notes[:20]:
+                console.warn(f"This column of {source} is left out. {note}.")
+            if not self.like:
+                warn_of_giveaways(self.content, plans, self.data.labels.strata(), self.data.gold)
+            if not any(plan["kind"] == "text" for plan in plans) and self.settings.backbone:
+                naming = console.setting("data.columns.text", "NAME")
+                raise InputError(f"A backbone reads photographs or text, and {source} has neither. Try {naming}.")
+        return columns.encode(self.plan["columns"], self._text_features)
+
+    def photos(self) -> Rows:
+        raw, problems = unscaled(self.data.x), Problems()
+        pictures = model_input(raw, True, self.reading.source, Problems())
+        if pictures.shape[3] > 4:
+            problems.add(f"A backbone reads images of 1 to 4 channels; {self.reading.source} has {pictures.shape[3]}.")
+        problems.raise_if_any()
+        own = {"dtype": dtype_of(raw).kind, "offset": pictures.scaling.offset, "unit": pictures.scaling.unit}
+        if (units := self.plan.setdefault("pixels", own))["dtype"] == own["dtype"] == "f":
+            scaling = dataclasses.replace(pictures.scaling, offset=units["offset"], unit=units["unit"])
+            pictures = ScaledRows(raw, scaling)
+        self.content = Content(pictures, pictures=pictures)
+        backbone = self._backbone("photos")
+        if self.reading.photo and self.data.keys is not None:
+            return backbone.embed(self.data.keys.tolist(), self.reading.photo)
+
+        def in_bytes(block: np.ndarray) -> np.ndarray:
+            return np.rint(255 * block.clip(0, 1)).astype(np.uint8)
+
+        shape = str(pictures.shape[1:]).encode()
+        keys = [key_of(shape + one.tobytes()) for block in blocks_of(pictures) for one in in_bytes(block)]
+        return backbone.embed(keys, lambda row: in_bytes(pictures[np.array([row])])[0])
+
+    def _backbone(self, reads: str) -> Backbone:
+        if self.like:
+            known = Backbone(**self.plan["backbone"])
+            return known.again(known.name if self.settings.backbone in ("", "auto") else self.settings.backbone)
+        backbone = Backbone.find(reads, self.settings.backbone)
+        self.plan["backbone"] = vars(backbone)
+        return backbone
+
+    def _text_features(self, number: int, texts: Column) -> np.ndarray:
+        if "backbone" in self.plan if self.like else self.settings.backbone:
+            keys = [key_of(text.encode("utf-8", "replace")) for text in texts.tolist()]
+            return self._backbone("texts").embed(keys, lambda row: texts[row].encode("utf-8", "replace").decode())
+        from keras_selfish.data.ngrams import WIDTH, Ngrams
+
+        name = f"ngrams-{number}"
+        if not self.like:
+            alone = len(self.plan["columns"]) == 1
+            ngrams = Ngrams.fit(texts, width=WIDTH if alone else _TEXT_AMONG_OTHERS)
+            if alone and not len(ngrams.buckets):
+                raise InputError(f"No two texts of {self.reading.source} share a word or a part of one to learn from.")
+            self.arrays |= nest(name, ngrams.to_arrays())
+            _mention_backbone("text")
+        return Ngrams.from_arrays(within(name, self.arrays)).embed(texts)
+
+
+def _may_be_photos(x: Rows) -> bool:
+    return x.shape[3] == 3 and min(x.shape[1:3]) >= _PHOTO_SIDE and dtype_of(unscaled(x)).kind == "u"
+
+
+def _mention_backbone(what: str) -> None:
+    flag = console.worded("--backbone auto", 'backbone="auto"')
+    console.say(f"For {what}, a pretrained network often repairs more: {flag} downloads one and uses it.")
