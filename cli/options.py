@@ -43,7 +43,7 @@ backbone_option = click.option(
 
 def _source_options(required: bool) -> Decorator:
     return _together(
-        click.option("--data", required=required, metavar="SOURCE", help="A table, .npz, folder or tfds:NAME."),
+        click.option("--data", required=required, metavar="SOURCE", help="A table, .npz, folder, alerts or tfds:NAME."),
         click.option("--config", metavar="NAME|FILE", help="A recipe (default, paper, paper-gpu, demo) or TOML file."),
         overrides_option,
     )

@@ -39,11 +39,14 @@ class DataSettings:
     pred_probs: str = ""  # a file of each row's class probabilities, from the user's own model
     ignore: str = ""  # columns that are not features, between commas; * stands for any text
     backbone: str = ""  # a pretrained network: auto, a name on Hugging Face, or a folder
+    alert_score: float = 0.5  # an alert's source is catalogued if the survey's real-bogus score is at least this
+    alert_table: str = ""  # or else if this table lists it
 
     def __post_init__(self) -> None:
         ranges = {
             "gold_rows": (-1, limits.MAX_ROWS),
             "pixel_origin": (0, 1),
+            "alert_score": (0, 1),
             "image_size": (0, limits.MAX_MODEL_SIDE),
             "max_rows": (0, limits.MAX_ROWS),
         }

@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 from keras_selfish import console
 from keras_selfish.data.problems import Problems
+from keras_selfish.exports.alerts import write_alert_table
 from keras_selfish.exports.edits import Cells, Edits, common_edits, moved_cells, write_edited
 from keras_selfish.exports.original import Original
 from keras_selfish.labels.sources import SourceLabels
@@ -23,6 +24,8 @@ _OF_THE_CUTOUT = ("id", "science", "template", "object", "gold")  # other column
 
 def write_catalog(original: Original, sources_of: Callable[[int], np.ndarray]) -> Path:
     """`sources_of` gives all of a row's sources, (K, 2) in 0-based pixels."""
+    if (seen := original.data.labels.observations) and seen.anchor is not None:
+        return write_alert_table(original, seen.anchor, sources_of)
     table, catalog = original.table, _Catalog(original)
     lines_of = defaultdict(list)
     for line, id_ in enumerate(table["id"]):

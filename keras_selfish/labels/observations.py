@@ -35,16 +35,20 @@ class Observations:
     psf: Rows | None = None  # (N, P, P) centred, P odd; sums to 1, or to 0 for a row that has none
     variance: Rows | None = None  # (N, H, W) in units of `noise` squared; 0 where unknown
     columns: dict[str, np.ndarray] = field(default_factory=dict)  # the user's own, by header as typed: (N,) str
+    # (N, 5) of an alert's own source: x, y, RA, Dec and the pixel size in degrees. It places a stamp that has no WCS.
+    anchor: np.ndarray | None = None
 
     def framed(self, corners: np.ndarray, size: Sequence[int]) -> Self:
         """Of a window of `size` on each row, from its corner: y and x."""
         variance = None if self.variance is None else sizes.framed(self.variance, corners, size)
-        return dataclasses.replace(self, offset=self.offset + corners[:, ::-1], variance=variance)
+        anchor = None if self.anchor is None else self.anchor - np.pad(corners[:, ::-1], [(0, 0), (0, 3)])
+        return dataclasses.replace(self, offset=self.offset + corners[:, ::-1], variance=variance, anchor=anchor)
 
     def save(self, folder: Path) -> tuple[dict[str, Any], Arrays]:
         large = {name: rows for name in _LARGE if (rows := getattr(self, name)) is not None}
         entry = {name: storage.save_rows(rows, folder, name) for name, rows in large.items()}
         arrays = {f"observed_{name}": getattr(self, name) for name in _SMALL}
+        arrays |= {} if self.anchor is None else {"observed_anchor": self.anchor}
         arrays |= {f"column_{number}": cells for number, cells in enumerate(self.columns.values())}
         return entry | {"columns": list(self.columns)}, arrays
 
@@ -52,4 +56,5 @@ class Observations:
     def open(cls, entry: Mapping[str, Any], arrays: Arrays, folder: Path) -> Self:
         fields: dict[str, Any] = {name: arrays[f"observed_{name}"] for name in _SMALL}
         fields |= {name: storage.open_rows(entry[name], folder) for name in _LARGE if name in entry}
+        fields["anchor"] = arrays.get("observed_anchor")
         return cls(**fields, columns={name: arrays[f"column_{number}"] for number, name in enumerate(entry["columns"])})

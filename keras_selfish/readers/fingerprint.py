@@ -14,6 +14,7 @@ from keras_selfish.data.problems import Problems, reading
 from keras_selfish.data.tables.cells import column_name
 from keras_selfish.data.tables.table import grid_of
 from keras_selfish.readers import images, inventory, tfds
+from keras_selfish.readers.transients.packets import alert_files
 from keras_selfish.settings import DataSettings
 
 
@@ -49,6 +50,8 @@ def _contents(source: str, settings: DataSettings, need_labels: bool) -> Iterato
         yield from sorted(Path(tfds.prepared(source.removeprefix(inventory.TFDS_PREFIX), settings).data_dir).iterdir())
     elif idx := inventory.idx_files(path := inventory.existing(source)):
         yield from idx
+    elif files := alert_files(path):
+        yield from [*files, Path(settings.alert_table) if settings.alert_table else str(settings.alert_score).encode()]
     elif path.is_file() and inventory.is_npz(path):
         with reading(path, "an .npz file"), zipfile.ZipFile(path) as archive:  # it lists each array's checksum
             yield repr(sorted((entry.filename, entry.file_size, entry.CRC) for entry in archive.infolist())).encode()

@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,9 @@ from keras_selfish.readers.columns.gathering import ROLES
 from keras_selfish.readers.gold import draw_gold, merge_gold, with_gold
 from keras_selfish.readers.images import is_image_name
 from keras_selfish.readers.streams import Stream
+from keras_selfish.readers.transients.alert_tables import list_alerts, with_positions
+from keras_selfish.readers.transients.alerts import Alerts
+from keras_selfish.readers.transients.packets import alert_files
 from keras_selfish.settings import COLUMNS, DataSettings
 from keras_selfish.sky import naming
 
@@ -38,6 +42,7 @@ class Inventory:
     x: Stream | None = None
     maps: Stream | None = None  # image-like labels, in place of a `label` column
     cells: Table | None = None  # a table of features or text, as its file has it
+    alerts: Alerts | None = None  # in place of the files of a transient table
 
 
 def list_source(source: str, settings: DataSettings, problems: Problems, need_labels: bool = True) -> Inventory:
@@ -47,6 +52,11 @@ def list_source(source: str, settings: DataSettings, problems: Problems, need_la
         contents = Inventory(_last_as_gold(_made_table(Path(source), label=names), settings), x)
     elif idx := idx_files(path := existing(source)):
         contents = _list_idx(*idx, settings)
+    elif files := alert_files(path):
+        alerts = Alerts(path, files)
+        contents = Inventory(
+            list_alerts(alerts, settings, partial(_read, settings=settings, of_cutouts=True), problems), alerts=alerts
+        )
     elif path.is_dir():
         contents = Inventory(_list_folders(path, settings, need_labels))
     else:
@@ -58,6 +68,8 @@ def list_source(source: str, settings: DataSettings, problems: Problems, need_la
             console.warn(f"data.gold_rows is not used: {path} marks its own gold rows.")
     if settings.array and contents.cells is None:
         raise InputError(f"data.array goes with a table of class labels, which {source} is not")
+    if settings.alert_table and not contents.alerts and need_labels:
+        console.warn(f"data.alert_table is not used: {source} holds no alerts.")
     if not len(contents.table):
         raise InputError(f"{source} has no rows")
     if settings.gold_table:
@@ -65,6 +77,7 @@ def list_source(source: str, settings: DataSettings, problems: Problems, need_la
             extra = _read(Path(settings.gold_table), settings, of_cutouts="science" in contents.table)
             if contents.maps is not None and "label" in extra:
                 raise InputError(f"{extra.path} has class labels, but those of {source} are images; give ids alone")
+            extra = with_positions(contents.alerts, extra, problems) if contents.alerts else extra
             contents = dataclasses.replace(contents, table=merge_gold(contents.table, extra, problems))
     return contents
 

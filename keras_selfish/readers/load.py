@@ -72,7 +72,7 @@ def decode(
             raise InputError(f"data.pred_probs goes with class labels, and {table.path} is a catalogue")
         from keras_selfish.readers.transients.catalog import load_catalog
 
-        return load_catalog(table, settings, folder, problems, like, earlier)
+        return load_catalog(table, settings, folder, problems, like, earlier, contents.alerts)
     name = contents.x.name if contents.x else str(table.path)
     if like and like.channels:
         raise InputError(f"{name} has no {' and '.join(like.channels)} images, which the run learnt from")

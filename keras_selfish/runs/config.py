@@ -25,7 +25,7 @@ _RECIPES = resources.files("keras_selfish.configs")
 _FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _EXPECTED = {bool: "true or false", int: "a whole number", float: "a finite number", str: "text"}
 _MAX_DOTS_IN_LINE = 200
-_PATH_KEYS = ("data.gold_table", "data.tfds_dir", "data.array", "data.pred_probs")
+_PATH_KEYS = ("data.gold_table", "data.tfds_dir", "data.array", "data.pred_probs", "data.alert_table")
 
 
 def _list_fields() -> dict[str, tuple[Any, Mapping[str, Any]]]:

@@ -161,8 +161,8 @@ def _fwhm(header: Mapping[str, Any], comments: Mapping[str, str], wcs_text: str)
 
 
 def _offset(header: Mapping[str, Any]) -> tuple[float, float]:
-    if "CUTMINX" in header:
-        return _number(header, "CUTMINX"), _number(header, "CUTMINY")
+    if "CUTMINX" in header:  # Rubin gives the pixel before the first
+        return _number(header, "CUTMINX") + 1, _number(header, "CUTMINY") + 1
     if header.get("LTM1_1", 1) == header.get("LTM2_2", 1) == 1:
         return 0 - _number(header, "LTV1"), 0 - _number(header, "LTV2")
     return math.nan, math.nan

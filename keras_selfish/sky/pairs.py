@@ -1,13 +1,13 @@
 """One row of a transient table as the model sees it: a checked, normalised pair of cutouts."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from keras_selfish import limits
 from keras_selfish.errors import InputError
-from keras_selfish.sky import alignment
+from keras_selfish.sky import alignment, world
 from keras_selfish.sky.alignment import Mismatch
 from keras_selfish.sky.exposure import Exposure
 from keras_selfish.sky.fits import Image, read_image
@@ -28,6 +28,7 @@ class Pair:
     exposure: Exposure = field(default_factory=Exposure)  # of the science image, as are the two below
     sky: float = np.nan
     variance: np.ndarray | None = None  # (H, W) in units of the noise squared, 0 where unknown
+    anchor: tuple[float, ...] = (np.nan,) * 5  # see `Observations.anchor`
 
 
 def read_cutout(spec: Path) -> Image:
@@ -50,19 +51,37 @@ def make_pair(science: Image, template: Image) -> Pair:
             cause = "flipped" if mirrored else "misaligned"
             raise InputError(f"the template is {cause}: by their WCS the two images are {apart}; {ALIGN_HINT}")
 
+    pair = join(science, template)
+    stars = alignment.compare_stars(pair.pixels[..., 0], pair.pixels[..., 1])
+    if isinstance(stars, Mismatch) and stars.certain:
+        raise InputError(f"the template is {stars}, as {stars.stars} stars show")
+    return replace(pair, stars=stars)
+
+
+def join(science: Image, template: Image) -> Pair:
+    """Two images that are known to share a grid."""
     images, skies, noises = zip(*(normalise_with_levels(image.pixels) for image in (science, template)), strict=True)
     pixels = np.stack(images, axis=-1)
     pixels[np.isnan(pixels).any(axis=-1)] = np.nan
-    stars = alignment.compare_stars(pixels[..., 0], pixels[..., 1])
-    if isinstance(stars, Mismatch) and stars.certain:
-        raise InputError(f"the template is {stars}, as {stars.stars} stars show")
     text = next((image.wcs_text for image in (science, template) if image.wcs), "")
     oddities = tuple(dict.fromkeys(science.oddities + template.oddities))
     variance = None
     if science.variance is not None and noises[0] > 0:
         variance = np.nan_to_num(science.variance / noises[0] / noises[0]).clip(0, MAX_SIGMA**2).astype(np.float32)
     agree = bool(science.wcs and template.wcs)
-    return Pair(pixels, noises, text, agree, stars, oddities, science.exposure, skies[0], variance)
+    return Pair(pixels, noises, text, agree, False, oddities, science.exposure, skies[0], variance)
+
+
+def window_of(pair: Pair, corner: np.ndarray, size: np.ndarray) -> Pair:
+    """The part of `size` from the pixel `corner`, both as x and y. The sky and noise stay those of the whole."""
+    window = np.s_[corner[1] : corner[1] + size[1], corner[0] : corner[0] + size[0]]
+    return replace(
+        pair,
+        pixels=pair.pixels[window],
+        wcs_text=world.cut_wcs(pair.wcs_text, corner),
+        exposure=replace(pair.exposure, offset=tuple(corner + pair.exposure.offset)),
+        variance=None if pair.variance is None else pair.variance[window],
+    )
 
 
 def target_positions(spec: Path, shape: tuple[int, ...]) -> np.ndarray:

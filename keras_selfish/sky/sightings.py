@@ -3,18 +3,25 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from keras_selfish.labels.sources import SourceLabels
+from keras_selfish.labels.sources import SAME_SOURCE, SourceLabels
 from keras_selfish.sky import world
 
 MATCH_PIXELS = 3.0  # two sightings of a faint source can each be off by more than a pixel
 
 
 def locate(labels: SourceLabels, rows: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """ICRS RA and Dec (K, 2) and the pixel size (K,), all in degrees; NaN where a cutout has no WCS."""
+    """ICRS RA and Dec (K, 2) and the pixel size (K,), all in degrees; NaN where they are unknown.
+
+    Without a WCS, only the place of an alert's own source is known.
+    """
     sky, pixel = np.full((len(rows), 2), np.nan), np.full(len(rows), np.nan)
     for row, members in by_row(rows).items():
         if wcs := world.parse_wcs(str(labels.wcs[np.array([row])][0])):
             sky[members], pixel[members] = world.to_sky(wcs, positions[members]), world.pixel_size(wcs)
+    if labels.observations and labels.observations.anchor is not None:
+        anchors = labels.observations.anchor[rows]
+        own = np.isnan(pixel) & (np.linalg.norm(positions - anchors[:, :2], axis=1) <= SAME_SOURCE)
+        sky[own], pixel[own] = anchors[own, 2:4], anchors[own, 4]
     return sky, pixel
 
 

@@ -15,6 +15,7 @@ from keras_selfish.errors import InputError
 from keras_selfish.labels.sources import CHANNELS, SourceLabels
 from keras_selfish.readers.earlier import content_keys, known_rows
 from keras_selfish.readers.preparation import Preparation
+from keras_selfish.readers.transients.alerts import Alerts
 from keras_selfish.readers.transients.inspection import Inspection, warn_if_centred
 from keras_selfish.readers.transients.spool import Spool
 from keras_selfish.settings import DataSettings
@@ -46,6 +47,7 @@ def load_catalog(
     problems: Problems,
     like: Preparation | None = None,
     earlier: Dataset | None = None,
+    alerts: Alerts | None = None,
 ) -> Dataset[SourceLabels]:
     """Read every pair once into `folder`. Raises all that is in `problems`, with what it finds itself."""
     table.require("id", "science", "template")
@@ -62,7 +64,7 @@ def load_catalog(
     pixels, sky = read_positions(table, settings.pixel_origin, problems)
     stated = StatedExposures(table)
 
-    keys = content_keys(table, ["science", "template"], first)
+    keys = _keys(table, first, alerts)
     known = known_rows(keys, earlier) if earlier and getattr(earlier.labels, "observations", None) else {}
     chosen = like.decoding if like else earlier.decoding if earlier and known else {}
     folder.mkdir(parents=True, exist_ok=True)
@@ -73,7 +75,7 @@ def load_catalog(
             _check_repeats(table, lines, gold, problems)
             if earlier and row in known:
                 pair: Pair | None = _stored_pair(earlier, known[row])
-            elif pair := _read_pair(table, lines[0], problems):
+            elif pair := _read_pair(table, lines[0], alerts, problems):
                 inspection.note(pair, lines[0])
             if pair:
                 sources.append(_locate(table, lines, pair, pixels, sky, problems))
@@ -122,7 +124,16 @@ def _check_repeats(table: Table, lines: list[int], gold: np.ndarray, problems: P
             )
 
 
-def _read_pair(table: Table, line: int, problems: Problems) -> Pair | None:
+def _keys(table: Table, lines: list[int], alerts: Alerts | None) -> np.ndarray:
+    if not alerts:
+        return content_keys(table, ["science", "template"], lines)
+    listed = ((line, alerts.listed.get(table["id"][line])) for line in lines)
+    return np.array([one.key if one else _keys(table, [line], None)[0] for line, one in listed], "S24")
+
+
+def _read_pair(table: Table, line: int, alerts: Alerts | None, problems: Problems) -> Pair | None:
+    if alerts and table["id"][line] in alerts.listed:
+        return alerts.pair(table["id"][line])
     images = []
     for name in ("science", "template"):
         with problems.catching(table.where(line)):
@@ -153,6 +164,7 @@ def _stored_pair(data: Dataset[SourceLabels], row: int) -> Pair:
         stars=True,
         exposure=exposure,
         sky=seen.sky[row],
+        anchor=Pair.anchor if seen.anchor is None else tuple(seen.anchor[row]),
         variance=None if seen.variance is None else seen.variance[rows][0, :height, :width],
     )
 
@@ -169,15 +181,24 @@ def _locate(
             if not np.isnan(pixels[line, 0]):
                 positions = pixels[[line]]
             elif not np.isnan(sky[line, 0]):
-                if (wcs := world.parse_wcs(pair.wcs_text)) is None:
-                    raise InputError("RA and Dec are given, but neither image has a usable celestial WCS")
-                positions = world.to_pixels(wcs, sky[[line]])
+                positions = _pixels_of(pair, sky[[line]])
             elif "target" in table and table["target"][line]:
                 positions = pairs.target_positions(table.file("target", line), shape)
             for position in positions:
                 _check_inside(position, shape, from_sky=not np.isnan(sky[line, 0]))
             found += [new for new in positions if all(np.hypot(*(new - old)) > SAME_SOURCE for old in found)]
     return np.reshape(found, (-1, 2))
+
+
+def _pixels_of(pair: Pair, sky: np.ndarray) -> np.ndarray:
+    if wcs := world.parse_wcs(pair.wcs_text):
+        return world.to_pixels(wcs, sky)
+    x, y, ra, dec, pixel = pair.anchor
+    if np.isnan(pixel):
+        raise InputError("RA and Dec are given, but neither image has a usable celestial WCS")
+    if np.linalg.norm(world.unit_vectors(sky) - world.unit_vectors(np.array([[ra, dec]]))) > np.radians(2 * pixel):
+        raise InputError("RA and Dec are not those of the alert's own source, and its stamps have no WCS; give x and y")
+    return np.array([[x, y]])
 
 
 def _check_inside(position: np.ndarray, shape: tuple[int, ...], from_sky: bool) -> None:

@@ -30,6 +30,7 @@ class Spool:
         self._text_lengths: list[int] = []
         self._exposures: list[Exposure] = []
         self._skies: list[float] = []
+        self._anchors = np.zeros((count, 5))
         self._planes: dict[tuple[str, int], int] = {}  # where a row's PSF or variance starts in the file
         self._psf_side = 0
 
@@ -46,6 +47,7 @@ class Spool:
         self.file.write(pair.pixels.tobytes() + pair.wcs_text.encode("ascii"))
         self._exposures.append(dataclasses.replace(pair.exposure, psf=None))
         self._skies.append(pair.sky)
+        self._anchors[row] = pair.anchor
         for name, plane in (("psf", pair.exposure.psf), ("variance", pair.variance)):
             if plane is not None:
                 self._planes[name, row] = self.file.tell()
@@ -78,6 +80,7 @@ class Spool:
             psf=self._psfs() if self._psf_side else None,
             variance=self._variances() if any(name == "variance" for name, _ in self._planes) else None,
             columns=columns,
+            anchor=None if np.isnan(self._anchors).all() else self._anchors,
             **stated,
         )
 
