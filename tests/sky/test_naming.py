@@ -43,6 +43,7 @@ def assert_is_the_place(path, **columns):
         ("RA (hrs),Dec (degs)", cells(PLACE, 15)),
         ("RA (decimal hours),Dec (decimal degrees)", cells(PLACE, 15)),
         ("ra_hours,dec_deg", cells(PLACE, 15)),
+        ("RA （hrs）,Dec", cells(PLACE, 15)),
         ("RA [arcsec],Dec [deg]", cells(PLACE, 1 / 3600)),
         ("RA (hh:mm:ss.ss),Dec (+dd:mm:ss.s)", "12:30:00,-00:30:36"),
         ("RA (J2000),Dec (J2000)", cells(PLACE)),

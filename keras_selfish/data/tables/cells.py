@@ -69,7 +69,7 @@ def column_name(header: str) -> str:
 
 
 def column_unit(header: str) -> str:
-    unit = _UNIT.search(header[:200].strip())
+    unit = _UNIT.search(unicodedata.normalize("NFKC", header[:200]).strip())
     return unit[1].strip() if unit else ""
 
 
