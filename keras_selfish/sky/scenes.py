@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import galsim
 import numpy as np
 
+from keras_selfish.sky.blemishes import Blemish, add_artefacts, log_uniform
 from keras_selfish.sky.settings import SkySettings
 
 PIXEL = 0.2  # arcsec
@@ -15,6 +16,7 @@ SEPARATION = 8  # least pixels between two transients
 SKY_LEVEL = 1000.0  # counts per pixel in a typical visit
 GALAXIES_PER_PIXEL = 4e-4
 STARS_PER_PIXEL = 1.5e-4
+VARIABILITY = 0.3  # rms magnitudes of a variable star
 # GalSim's defaults are for weak lensing, and make the transforms many times larger.
 ACCURACY = galsim.GSParams(folding_threshold=2e-2, maxk_threshold=2e-3)
 
@@ -42,6 +44,7 @@ class Visit:
     seeing: float  # FWHM in arcsec
     sources: list[Source]
     wcs: dict[str, str | float]
+    blemishes: list[Blemish]
 
     @property
     def id(self) -> str:
@@ -75,46 +78,84 @@ def _visit_field(field: int, epochs: int, settings: SkySettings) -> Iterator[Vis
     size = settings.size
     # The field holds every cutout that can contain its supernova, which lies at its middle.
     supernova = size - 1 + rng.uniform(0, 1, 2)
-    light = _static_light(rng, supernova, 2 * size)
+    light = [host(rng, supernova), *field_light(rng, 2 * size)]
     transients = [supernova]
     if rng.random() < settings.multiple_share:
         for angle in rng.uniform(0, 2 * np.pi) + np.pi / 2 * np.arange(rng.integers(1, 3)):
             distance = rng.uniform(SEPARATION, max(SEPARATION, size / 2))
             transients.append(supernova + distance * np.array([np.cos(angle), np.sin(angle)]))
 
-    depth = rng.uniform(5, 20)  # visits in the template
-    template = _draw(light, rng.uniform(0.65, 0.85), np.zeros(2), 2 * size) + SKY_LEVEL
+    # What is optional has a random stream of its own, so that it changes nothing else.
+    others = np.random.default_rng([settings.seed, 2, field])
+    variables = choose_variables(light, settings.variable_share, others)
+    depth, template_seeing = rng.uniform(5, 20), rng.uniform(0.65, 0.85)  # the depth is in visits
+    depth, template_seeing = settings.template_depth or depth, settings.template_fwhm * PIXEL or template_seeing
+    template = draw(light, template_seeing, np.zeros(2), 2 * size) + SKY_LEVEL
     template = rng.poisson(template * depth) / depth
     ra, dec = rng.uniform(50, 73), rng.uniform(-44, -27)
 
     for epoch in range(epochs):
         corner = np.floor(supernova).astype(int) - rng.integers(MARGIN, size - MARGIN - 1, 2)
-        seeing = rng.uniform(0.6, 1.1)
-        static = _draw(light, seeing, corner, size) * rng.uniform(0.7, 1) + SKY_LEVEL * _log_uniform(rng, 0.5, 2.5)
+        seeing, clear, sky = rng.uniform(0.6, 1.1), rng.uniform(0.7, 1), SKY_LEVEL * log_uniform(rng, 0.5, 2.5)
+        seeing = settings.fwhm * PIXEL or seeing
+        static = draw(light, seeing, corner, size) * clear + sky
         expected, sources = static.copy(), []
         blank = rng.random() < settings.blank_share
         for number, position in enumerate([] if blank else transients):
             x, y = position - corner
             if min(x, y) >= MARGIN and max(x, y) <= size - 1 - MARGIN:
                 image = point_source(seeing, x, y, size)
-                snr = _log_uniform(rng, settings.min_snr, settings.max_snr)
+                snr = log_uniform(rng, settings.min_snr, settings.max_snr)
                 flux = snr / math.sqrt(np.sum(image**2 / static))
                 expected += flux * image
                 sources.append(Source(number, x, y, flux, snr))
         window = np.s_[corner[1] : corner[1] + size, corner[0] : corner[0] + size]
-        wcs = _tangent_plane(ra, dec, supernova - corner)
-        yield Visit(field, epoch, rng.poisson(expected), template[window], static, seeing, sources, wcs)
+        wcs = tangent_plane(ra, dec, supernova - corner)
+        science, reference = rng.poisson(expected).astype(float), template[window]
+        if variables:
+            change = draw(varied(light, variables, others), seeing, corner, size) * clear + sky - static
+            science, static = others.poisson(expected + change).astype(float), static + change
+        if settings.astrometric_error:
+            moved = draw(light, template_seeing, corner + others.normal(0, settings.astrometric_error, 2), size)
+            reference = others.poisson((moved + SKY_LEVEL) * depth) / depth
+        places = np.reshape([(source.x, source.y) for source in sources], (-1, 2))
+        found, _ = add_artefacts(science, settings.artefacts, math.sqrt(sky), seeing / PIXEL, places, others)
+        stars = (light[index][1] - corner for index in variables)
+        found += [Blemish("variable_star", *place) for place in stars if 0 <= place.min() <= place.max() <= size - 1]
+        yield Visit(field, epoch, science, reference, static, seeing, sources, wcs, found)
 
 
-def _static_light(rng: np.random.Generator, supernova: np.ndarray, size: int) -> Light:
-    host_radius = _log_uniform(rng, 0.3, 1.2)
-    host = _galaxy(rng, _log_uniform(rng, 1e3, 1e5), host_radius)
-    light = [(host, supernova + rng.normal(0, host_radius / PIXEL, 2))]
+def host(rng: np.random.Generator, supernova: np.ndarray) -> tuple[galsim.GSObject, np.ndarray]:
+    radius = log_uniform(rng, 0.3, 1.2)
+    return _galaxy(rng, log_uniform(rng, 1e3, 1e5), radius), supernova + rng.normal(0, radius / PIXEL, 2)
+
+
+def field_light(rng: np.random.Generator, size: int) -> Light:
+    light = []
     for _ in range(rng.poisson(GALAXIES_PER_PIXEL * size**2)):
-        galaxy = _galaxy(rng, _log_uniform(rng, 5e2, 3e4), _log_uniform(rng, 0.2, 0.8))
+        galaxy = _galaxy(rng, log_uniform(rng, 5e2, 3e4), log_uniform(rng, 0.2, 0.8))
         light.append((galaxy, rng.uniform(0, size, 2)))
     for _ in range(rng.poisson(STARS_PER_PIXEL * size**2)):
-        light.append((galsim.DeltaFunction(_log_uniform(rng, 1e3, 2e5), gsparams=ACCURACY), rng.uniform(0, size, 2)))
+        light.append((star(log_uniform(rng, 1e3, 2e5)), rng.uniform(0, size, 2)))
+    return light
+
+
+def star(flux: float) -> galsim.GSObject:
+    return galsim.DeltaFunction(flux, gsparams=ACCURACY)
+
+
+def choose_variables(light: Light, share: float, rng: np.random.Generator) -> list[int]:
+    """The places in `light` of the stars that vary."""
+    stars = [index for index, (profile, _) in enumerate(light) if isinstance(profile, galsim.DeltaFunction)]
+    return [index for index in stars if rng.random() < share]
+
+
+def varied(light: Light, variables: list[int], rng: np.random.Generator) -> Light:
+    """The sky at one epoch."""
+    light = list(light)
+    for index in variables:
+        profile, position = light[index]
+        light[index] = star(profile.flux * 10 ** (-0.4 * rng.normal(0, VARIABILITY))), position
     return light
 
 
@@ -126,13 +167,12 @@ def _galaxy(rng: np.random.Generator, flux: float, radius: float) -> galsim.GSOb
     return (disc + bulge).shear(q=rng.uniform(0.3, 1), beta=rng.uniform(0, np.pi) * galsim.radians)
 
 
-def _draw(light: Light, seeing: float, corner: np.ndarray, size: int) -> np.ndarray:
+def draw(light: Light, seeing: float, corner: np.ndarray, size: int) -> np.ndarray:
     """The counts in the square of the field that starts at `corner`. Each profile gets a stamp of its own."""
     counts = np.zeros((size, size))
     psf = _psf(seeing)
-    reach = 32  # pixels; beyond it the brightest profile is far below the noise
     for profile, position in light:
-        centre = position - corner
+        centre, reach = position - corner, 32 if profile.flux < 1e6 else 128  # beyond it, far below the noise
         low = np.maximum(centre.astype(int) - reach, 0)
         high = np.minimum(centre.astype(int) + reach, size)
         if (high > low).all():
@@ -143,7 +183,7 @@ def _draw(light: Light, seeing: float, corner: np.ndarray, size: int) -> np.ndar
     return counts
 
 
-def _tangent_plane(ra: float, dec: float, pixel: np.ndarray) -> dict[str, str | float]:
+def tangent_plane(ra: float, dec: float, pixel: np.ndarray) -> dict[str, str | float]:
     return {
         "CTYPE1": "RA---TAN",
         "CTYPE2": "DEC--TAN",
@@ -155,7 +195,3 @@ def _tangent_plane(ra: float, dec: float, pixel: np.ndarray) -> dict[str, str | 
         "CDELT2": PIXEL / 3600,
         "RADESYS": "ICRS",
     }
-
-
-def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
-    return math.exp(rng.uniform(math.log(low), math.log(high)))

@@ -21,8 +21,26 @@ class SkySettings:
     min_snr: float = 4.0
     max_snr: float = 40.0
     seed: int = 0
+    artefacts: float = 0.0  # in 1,000 pixels of a science image
+    variable_share: float = 0.0  # of stars
+    astrometric_error: float = 0.0  # rms pixels between a science image and its template, along each axis
+    fwhm: float = 0.0  # of the science images, in pixels; this and the next two are drawn if 0
+    template_fwhm: float = 0.0
+    template_depth: float = 0.0  # in visits
+    frame_size: int = 0  # pixels along the side of whole frames, which are written instead of cutouts
+    transients: int = 50  # in a frame
 
     def __post_init__(self) -> None:
+        _check_ranges(self, artefacts=(0, 10), variable_share=(0, 1), astrometric_error=(0, 3))
+        optional = {
+            "fwhm": (1.5, 12),
+            "template_fwhm": (1.5, 12),
+            "template_depth": (0.1, 1000),
+            "frame_size": (64, 8192),
+        }
+        _check_ranges(self, **{name: ends for name, ends in optional.items() if getattr(self, name)})
+        if self.frame_size:
+            _check_ranges(self, transients=(0, (self.frame_size // 24) ** 2))
         shares = dict.fromkeys(["gold_share", "missed_rate", "blank_share", "multiple_share"], (0, 1))
         _check_ranges(self, rows=(1, 10**7), epochs=(1, 1000), size=(16, 1024), seed=(0, math.inf), **shares)
         if not 0 < self.min_snr <= self.max_snr <= 1e4:

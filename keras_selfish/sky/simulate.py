@@ -1,11 +1,14 @@
 """A simulated sky in the transient table's format, with its truth in a separate file."""
 
 import csv
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from keras_selfish import console, files, limits
+from keras_selfish.data.tables import write_table
+from keras_selfish.errors import InputError
 from keras_selfish.sky.scenes import visits
 from keras_selfish.sky.settings import SkySettings
 from keras_selfish.sky.writing import BLOCK, cards, check_replaceable, write_image
@@ -14,6 +17,7 @@ __all__ = ["SkySettings", "simulate"]
 
 _CATALOG = ("id", "science", "template", "x", "y", "gold", "object")
 _TRUTH = ("id", "x", "y", "snr", "flux", "seeing")
+_ARTEFACTS = ("id", "kind", "x", "y")
 
 
 def simulate(folder: Path, settings: SkySettings | None = None) -> Path:
@@ -23,8 +27,12 @@ def simulate(folder: Path, settings: SkySettings | None = None) -> Path:
     catalog_path = folder / "catalog.csv"
     check_replaceable(catalog_path, ",".join(_CATALOG) + "\nsn00000-0,")
     check_replaceable(folder / "truth.csv", ",".join(_TRUTH))
+    blemished = settings.artefacts or settings.variable_share
+    if blemished:
+        check_replaceable(folder / "artefacts.csv", ",".join(_ARTEFACTS))
     limits.check_disk(folder, settings.rows * 2 * (4 * settings.size**2 + 2 * BLOCK), "the cutouts")
     catalog_path.unlink(missing_ok=True)  # an older table must not outlive its images
+    artefacts = []
     with (
         files.atomic(catalog_path) as catalog_scratch,
         files.atomic(folder / "truth.csv") as truth_scratch,
@@ -46,7 +54,14 @@ def simulate(folder: Path, settings: SkySettings | None = None) -> Path:
             present = [[f"{value:.3f}" for value in (s.x, s.y, s.snr, s.flux)] for s in visit.sources]
             for values in present or [[""] * 4]:
                 truth.writerow([visit.id, *values, f"{visit.seeing:.3f}"])
+            artefacts += [[visit.id, one.kind, round(one.x, 3), round(one.y, 3)] for one in visit.blemishes]
             bar.update()
+        if blemished:
+            write_table(folder / "artefacts.csv", _ARTEFACTS, artefacts)
+        else:
+            with suppress(InputError):  # the user's own file stays
+                check_replaceable(folder / "artefacts.csv", ",".join(_ARTEFACTS) + "\nsn")
+                (folder / "artefacts.csv").unlink(missing_ok=True)
     return catalog_path
 
 

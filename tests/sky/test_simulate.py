@@ -5,11 +5,14 @@ import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
 from click.testing import CliRunner
+from commands import run
+from scipy import ndimage
 
 from keras_selfish import console
 from keras_selfish.cli.simulate import simulate as command
 from keras_selfish.data.tables import read_table
 from keras_selfish.errors import InputError
+from keras_selfish.sky.blemishes import saturate
 from keras_selfish.sky.scenes import point_source, visits
 from keras_selfish.sky.simulate import SkySettings, simulate
 
@@ -84,3 +87,85 @@ def test_a_users_own_catalogue_is_not_replaced(telescope):
 def test_bad_settings_are_named(bad):
     with pytest.raises(InputError, match=next(iter(bad))):
         SkySettings(**bad)
+
+
+def test_the_default_sky_keeps_its_pixels():
+    """Against sums from the first release."""
+    sums = [(int(visit.science.sum()), round(visit.template.sum())) for visit in visits(SkySettings(rows=4))]
+    np.testing.assert_allclose(
+        sums, [(1935369, 1092664), (1670996, 1097311), (776605, 1057513), (787970, 1028154)], rtol=1e-3
+    )
+
+
+def test_artefacts_change_only_the_pixels_where_they_are_listed():
+    kinds = set()
+    for clean, spoilt in zip(*(visits(SkySettings(rows=60, artefacts=rate)) for rate in (0, 1.5)), strict=True):
+        added = spoilt.science - clean.science
+        assert spoilt.sources == clean.sources and added.any() == bool(spoilt.blemishes)
+        np.testing.assert_array_equal(spoilt.template, clean.template)
+        for one in spoilt.blemishes:
+            kinds.add(one.kind)
+            assert abs(added[one.y, one.x]) > 20
+            if len(spoilt.blemishes) == 1 and one.kind == "hot_pixel":
+                assert np.count_nonzero(added) == 1
+    assert kinds == {"cosmic_ray", "hot_pixel", "bad_column", "trail"}
+
+
+def test_stars_vary_and_templates_shift_by_what_was_asked():
+    usual = {"rows": 45, "size": 64}
+    changed = SkySettings(**usual, variable_share=1, astrometric_error=0.5)
+    shifts, changes = [], []
+    for clean, spoilt in zip(visits(SkySettings(**usual)), visits(changed), strict=True):
+        assert spoilt.sources == clean.sources
+        for star in spoilt.blemishes:
+            pixel = round(star.y), round(star.x)
+            changes.append(
+                np.log10((spoilt.static[pixel] - spoilt.static.min()) / (clean.static[pixel] - clean.static.min()))
+            )
+        before, after = (ndimage.gaussian_filter(visit.template, 1.5) for visit in (clean, spoilt))
+        slopes = np.reshape(np.gradient((before + after) / 2), (2, -1)).T
+        shifts += np.linalg.lstsq(slopes, (after - before).ravel())[0].tolist()
+    assert np.std(shifts) == pytest.approx(0.5, rel=0.25) and 2.5 * np.std(changes) == pytest.approx(0.3, rel=0.35)
+
+
+@pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
+def test_whole_frames_hold_what_their_tables_say(tmp_path):
+    options = "--frame-size 400 --epochs 2 --transients 36 --min-snr 20 --fwhm 3 --template-fwhm 3 --template-depth 0.5"
+    run("simulate", "--out", tmp_path, *options.split(), "--artefacts", 0.1, "--variable-share", 0.3)
+    truth = [row for row in rows_of(tmp_path / "truth.csv") if row["frame"] == "science-2.fits"]
+    with fits.open(tmp_path / "science-2.fits") as frame, fits.open(tmp_path / "template.fits") as template:
+        header, clear = frame[0].header, 10 ** (0.4 * (frame[0].header["MAGZP"] - template[0].header["MAGZP"]))
+        difference = frame[0].data - clear * template[0].data
+        variance = frame["VARIANCE"].data + clear**2 * template["VARIANCE"].data
+        assert np.median(template["VARIANCE"].data) == pytest.approx(2000, rel=0.02)
+        masked = frame["MASK"].data
+    difference -= np.median(difference)
+    assert 1.483 * np.median(np.abs(difference) / np.sqrt(variance)) == pytest.approx(1, abs=0.04)
+    x, y, ra, dec, flux, mag = ([float(row[key]) for row in truth] for key in ("x", "y", "ra", "dec", "flux", "mag"))
+    np.testing.assert_allclose(WCS(header).world_to_pixel_values(ra, dec), [x, y], atol=2e-3)
+    np.testing.assert_allclose(header["MAGZP"] - 2.5 * np.log10(flux), mag, atol=1e-3)
+    rows, columns = np.indices(difference.shape)
+    measured = [difference[np.hypot(columns - a, rows - b) < 6].sum() for a, b in zip(x, y, strict=True)]
+    assert len(truth) == 36 and np.median(np.divide(measured, flux)) == pytest.approx(0.98, abs=0.06)
+    listed = [row for row in rows_of(tmp_path / "artefacts.csv") if row["frame"] == "science-2.fits"]
+    hot = np.array([(row["y"], row["x"]) for row in listed if row["kind"] == "hot_pixel"], int).T
+    assert difference[*hot].min() > 100 and not masked[*hot].any()
+    assert len(rows_of(tmp_path / "variables.csv")) == sum(row["kind"] == "variable_star" for row in listed) > 0
+
+    run("simulate", "--out", tmp_path, "--frame-size", 64, "--epochs", 1, "--transients", 0)
+    assert {path.name for path in tmp_path.iterdir()} == {"science-1.fits", "template.fits", "truth.csv"}
+
+
+def test_a_saturated_star_bleeds_along_its_column_and_keeps_its_charge():
+    image = np.zeros((40, 5))
+    image[20, 2] = 1100
+    assert np.argwhere(saturate(image, 100)).tolist() == [[y, 2] for y in range(15, 26)] and image.sum() == 1100
+
+
+def test_a_users_own_frame_is_not_replaced_and_options_are_not_ignored(telescope):
+    before = telescope.save("template.fits").read_bytes()
+    options = ("simulate", "--out", telescope.folder)
+    assert "would be overwritten" in run(*options, "--frame-size", 200, expect=2)
+    assert (telescope.folder / "template.fits").read_bytes() == before
+    assert "--rows does not apply" in run(*options, "--frame-size", 200, "--rows", 3, expect=2)
+    assert "applies only with --frame-size" in run(*options, "--transients", 3, expect=2)
