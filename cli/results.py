@@ -12,13 +12,14 @@ _EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
 @click.command()
+@click.option("--id", "ids", multiple=True, metavar="ID", help="Also draw this row, and open it first. Repeatable.")
 @run_option
-def report(folder: Path) -> None:
+def report(ids: tuple[str, ...], folder: Path) -> None:
     """Draw the run: report.html and the plots."""
     with working_loop(folder, create=False) as loop:
         from keras_selfish.loop.publish import publish
 
-        found = publish(loop, loop.finished()).findings
+        found = publish(loop, loop.finished(), ids).findings
         conclude(found.sentences, found.paths)
 
 
@@ -31,9 +32,9 @@ def review(file: Path, folder: Path) -> None:
         from keras_selfish.runs.rounds import add_verdicts
 
         loop.run.ledger.release([file])
-        verdicts, kept_in = add_verdicts(loop.run, file, loop.unreviewed, loop.outputs(loop.finished()).proposed())
+        verdicts, kept_in = add_verdicts(loop.run, file, loop.outputs(loop.finished()))
         if kept_in is None:
-            conclude([f"{file} holds no verdict that the run lacks. Nothing was written."], [])
+            conclude([f"{file} changes none of the run's verdicts. Nothing was written."], [])
             return
         counts = ", ".join(f"{count:,} {action}" for action, count in Counter(v.action for v in verdicts).items())
         conclude([f"Read the verdicts: {counts}. The next `keras-selfish relabel` trains on them."], [kept_in])

@@ -13,6 +13,7 @@ from keras_selfish.data.rows import Rows
 from keras_selfish.data.tables import Table
 from keras_selfish.files import Arrays
 
+WITHDRAW = "withdraw"  # takes an earlier verdict back, and is never stored
 Position = tuple[float, float]  # x and y, in 0-based pixels
 Scheme = dict[str, Any]  # JSON values: what a fitted run must remember of its labels, such as the class names
 
@@ -26,6 +27,7 @@ class Verdict:
     label: str | None = None  # classes: the final label; None where a row stays without one
     position: Position | None = None  # sources: None in a rejection of everything new in the cutout
     moved_from: Position | None = None  # sources: where a corrected one was shown
+    ruled_out: str | None = None  # classes: the one that was rejected for a row without a label
 
 
 Judged = Mapping[int, Sequence[Verdict]]  # by row, oldest first
@@ -99,6 +101,10 @@ class Labels(ABC):
     def labelled(self, rows: np.ndarray) -> np.ndarray:
         """Those of `rows` that have a label."""
         return rows
+
+    def on_proposal(self, verdict: Verdict, proposed: str | None) -> Verdict:
+        """A verdict that does not say what it turns down is on the label that the run `proposed`."""
+        return verdict
 
     def admits(self, verdict: Verdict) -> bool:
         """Whether a verdict on an earlier version of the data still means something."""

@@ -3,19 +3,19 @@
 import dataclasses
 import json
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from keras_selfish.data.problems import Problems, quoted, some
-from keras_selfish.data.rows import Rows
+from keras_selfish.data.rows import ComputedRows, Rows
 from keras_selfish.data.tables import Table
 from keras_selfish.data.tables.cells import name_finder, without_zeros
 from keras_selfish.errors import InputError
 from keras_selfish.files import Arrays
-from keras_selfish.labels.base import Judged, Labels, Scheme, Verdict, VerdictReader
+from keras_selfish.labels.base import WITHDRAW, Judged, Labels, Scheme, Verdict, VerdictReader
 
 UNLABELLED = -1
 _CLASSES_SHOWN = 20
@@ -27,6 +27,7 @@ class ClassLabels(Labels):
     names: list[str]  # as the user typed them
     values: np.ndarray | None = None  # (classes, ...) each class as a row of the caller's array
     protected: np.ndarray | None = None  # for new rows: the classes that the run's gold lacked
+    judged: Judged = field(default_factory=dict)  # the verdicts that these labels already follow
 
     kind = task = "classes"
     description = "class labels"
@@ -96,40 +97,73 @@ class ClassLabels(Labels):
 
     def verdict_reader(self, table: Table, problems: Problems) -> VerdictReader:
         find_class = name_finder(self.names, lambda name: without_zeros(" ".join(name.casefold().split())))
-        typed_labels = table.get("label")
+        typed_labels, typed_others = table.get("label"), table.get("not_label")
 
-        def read(verdict: Verdict, line: int, row: int) -> Verdict:
-            typed, given = typed_labels[line], self.of_row(row)
-            if not typed:
-                if verdict.action != "reject":
-                    raise InputError(f"{verdict.action} needs the final label, in a column named label")
-                return dataclasses.replace(verdict, label=given)
+        def name_of(typed: str) -> str:
             found = find_class(typed)
             if found is None:
                 raise InputError(f"label {quoted(typed)} is not a class of the data; they are {some(self.names, 10)}")
-            if verdict.action == "reject" and self.names[found] != given:
+            return self.names[found]
+
+        def read(verdict: Verdict, line: int, row: int) -> Verdict:
+            typed, other, given = typed_labels[line], typed_others[line], self.of_row(row)
+            if verdict.action == WITHDRAW:
+                return verdict
+            if verdict.action != "reject":
+                if not typed:
+                    raise InputError(f"{verdict.action} needs the final label, in a column named label")
+                return dataclasses.replace(verdict, label=name_of(typed))
+            if typed and name_of(typed) != given:
                 raise InputError(
                     f"reject keeps the given label, {quoted(given or '')}, but the label is {quoted(typed)}; "
                     "empty that cell, or write correct"
                 )
-            return dataclasses.replace(verdict, label=self.names[found])
+            if other and name_of(other) == given:
+                raise InputError(f"reject keeps the given label, {quoted(other)}, which not_label rules out")
+            return dataclasses.replace(verdict, label=given, ruled_out=name_of(other) if other and not given else None)
 
         return read
+
+    def on_proposal(self, verdict: Verdict, proposed: str | None) -> Verdict:
+        is_bare = verdict.action == "reject" and verdict.label is None and verdict.ruled_out is None
+        return dataclasses.replace(verdict, ruled_out=proposed) if is_bare else verdict
+
+    def without_ruled_out(self, chances: Rows) -> Rows:
+        """The (N, classes) `chances`, less those of the classes that a person has ruled out."""
+        ruled_out = {row: [one.ruled_out for one in its] for row, its in self.judged.items() if its[-1].ruled_out}
+
+        def read(rows: np.ndarray) -> np.ndarray:
+            values = np.array(chances[rows])
+            for at in np.flatnonzero(np.isin(rows, list(ruled_out))):
+                left = np.maximum(values[at], 1e-30) * [name not in ruled_out[rows[at]] for name in self.names]
+                values[at] = left / left.sum()
+            return values
+
+        return ComputedRows(chances.shape, read) if ruled_out else chances
 
     def labelled(self, rows: np.ndarray) -> np.ndarray:
         return rows[self.given[rows] != UNLABELLED]
 
     def admits(self, verdict: Verdict) -> bool:
-        return super().admits(verdict) and verdict.position is None and verdict.label in (None, *self.names)
+        return (
+            super().admits(verdict)
+            and verdict.position is None
+            and {verdict.label, verdict.ruled_out} <= {None, *self.names}
+        )
 
     def with_verdicts(self, judged: Judged, proposed: Rows | None) -> tuple[Self, list[int]]:
         index_of = {name: index for index, name in enumerate(self.names)}
         given = self.given.copy()
-        for row, (*_, last) in judged.items():
+        for row, verdicts in judged.items():
+            last = verdicts[-1]
+            if {one.ruled_out for one in verdicts} >= index_of.keys():
+                raise InputError(f"The verdicts on {quoted(last.id)} rule out every class; give it one with correct")
             if last.label is not None and last.label not in index_of:
                 raise InputError(f"The verdict on {quoted(last.id)} names {quoted(last.label)}, which is not a class")
             given[row] = given[row] if last.label is None else index_of[last.label]
-        return dataclasses.replace(self, given=given), [row for row in judged if given[row] != UNLABELLED]
+        return dataclasses.replace(self, given=given, judged=judged), [
+            row for row in judged if given[row] != UNLABELLED
+        ]
 
 
 def _values_to_json(values: np.ndarray | None) -> dict[str, Any] | None:

@@ -1,6 +1,7 @@
 """Image-like labels that came as arrays. An object is a connected patch of one."""
 
 import dataclasses
+import hashlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -21,6 +22,11 @@ from keras_selfish.labels.base import Judged, Labels, Scheme, VerdictReader
 
 TOUCHING = np.ones((3, 3), bool)
 _MOST_LEVELS = 32  # whole numbers in a label that are taken as classes rather than as amounts
+
+
+def mask_digest(mask: np.ndarray) -> str:
+    """Tells whether a mask is the one that a person saw. The letter keeps a spreadsheet from reading a number."""
+    return "m" + hashlib.sha256(np.ascontiguousarray(mask, np.float32).data).hexdigest()[:12]
 
 
 @dataclass(frozen=True)

@@ -15,19 +15,20 @@ from keras_selfish.data.rows import Rows
 from keras_selfish.data.tables import Table, read_table, write_table
 from keras_selfish.data.tables.cells import name_finder, without_zeros
 from keras_selfish.errors import InputError
-from keras_selfish.labels.base import Labels, Verdict
+from keras_selfish.labels.base import WITHDRAW, Labels, Verdict
+from keras_selfish.labels.masks import mask_digest
 from keras_selfish.labels.sources import ADDING, SAME_SOURCE
 
 _SAME_ENTRY = 0.5  # px: within one result, anything further apart is another candidate
 
 
-def read_verdicts(path: Path, dataset: Dataset) -> list[Verdict]:
-    """Read a table of verdicts on `dataset`, as it was loaded. Rows with no verdict are passed over."""
+def read_verdicts(path: Path, dataset: Dataset, proposed: Rows | None = None) -> list[Verdict]:
+    """Read a table of verdicts on `dataset`, as it was loaded, and its `proposed` masks. Empty ones are passed over."""
     table = read_table(path)
     table.require("id", "verdict")
     table = table.take(row for row, action in enumerate(table["verdict"]) if action)
     problems = Problems()
-    read_line = _line_reader(table, dataset, problems)
+    read_line = _line_reader(table, dataset, problems, proposed)
     verdicts: list[Verdict] = []
     seen: dict[str, list[tuple[Verdict, int]]] = defaultdict(list)
     for row in range(len(table)):
@@ -48,16 +49,18 @@ def read_verdicts(path: Path, dataset: Dataset) -> list[Verdict]:
 
 
 def merge(old: Iterable[Verdict], new: Sequence[Verdict]) -> list[Verdict]:
-    """All verdicts, less the old ones that a new one on the same row or source replaces."""
+    """All verdicts, less the old ones that a new one on the same row or source replaces or withdraws."""
     later = _by_id(new)
     kept = [one for one in old if not any(_replaces(other, one) for other in later.get(one.id, ()))]
-    return [*kept, *new]
+    return [*kept, *(one for one in new if one.action != WITHDRAW)]
 
 
 def write_verdicts(path: Path, verdicts: Sequence[Verdict]) -> None:
-    header = ["id", "verdict", "label", "x", "y", "from_x", "from_y"]
+    header = ["id", "verdict", "label", "x", "y", "from_x", "from_y", "not_label"]
     nowhere = (None, None)
-    rows = ((v.id, v.action, v.label, *(v.position or nowhere), *(v.moved_from or nowhere)) for v in verdicts)
+    rows = (
+        (v.id, v.action, v.label, *(v.position or nowhere), *(v.moved_from or nowhere), v.ruled_out) for v in verdicts
+    )
     write_table(path, header, rows)
 
 
@@ -72,10 +75,13 @@ def apply_verdicts(dataset: Dataset[Labels], verdicts: Sequence[Verdict], propos
     return dataclasses.replace(dataset, labels=labels, reviewed=reviewed)
 
 
-def _line_reader(table: Table, dataset: Dataset[Labels], problems: Problems) -> Callable[[int], Verdict]:
+def _line_reader(
+    table: Table, dataset: Dataset[Labels], problems: Problems, proposed: Rows | None
+) -> Callable[[int], Verdict]:
     """Turns one line of a table into a verdict that fits the data."""
-    find_row, actions = name_finder(dataset.ids.tolist(), without_zeros), dataset.labels.actions
-    past_tenses = {action.removesuffix("e") + "ed": action for action in actions}
+    find_row, actions = name_finder(dataset.ids.tolist(), without_zeros), (*dataset.labels.actions, WITHDRAW)
+    past_tenses = {action.removesuffix("e") + "ed": action for action in actions} | {"withdrawn": WITHDRAW}
+    shown = table.get("shown")
     complete = dataset.labels.verdict_reader(table, problems)
 
     def read(line: int) -> Verdict:
@@ -88,6 +94,9 @@ def _line_reader(table: Table, dataset: Dataset[Labels], problems: Problems) -> 
             rounded = "e+" in typed_id.lower() or (typed_id.isdigit() and len(typed_id) > 15 and typed_id[-1] == "0")
             hint = "; a spreadsheet may have rounded it, so import that column as text" if rounded else ""
             raise InputError(f"id {quoted(typed_id)} is not in the data{hint}")
+        seen = shown[line] if action == "accept" else ""
+        if seen and proposed is not None and seen != mask_digest(proposed[np.array([row])][0]):
+            raise InputError(f"the run now proposes another mask for {quoted(typed_id)}; judge it again in the report")
         return complete(Verdict(str(dataset.ids[row]), action), line, row)
 
     return read
@@ -102,6 +111,8 @@ def _by_id(verdicts: Iterable[Verdict]) -> dict[str, list[Verdict]]:
 
 def _same_thing(one: Verdict, other: Verdict, radius: float) -> bool:
     """Whether two verdicts on one id are about the same label, or about a source shown at the same place."""
+    if one.ruled_out and other.ruled_out:
+        return one.ruled_out == other.ruled_out
     if one.position is None or other.position is None:
         return not {one.action, other.action} & {"confirm", "remove"}
     return math.dist(one.moved_from or one.position, other.moved_from or other.position) <= radius
@@ -114,6 +125,8 @@ def _replaces(new: Verdict, old: Verdict) -> bool:
 
 
 def _agree(one: Verdict, other: Verdict) -> bool:
+    if WITHDRAW in (one.action, other.action):
+        return one.action == other.action
     if one.position is None and other.position is None and (one.label or other.label):
         return one.label == other.label
     if one.position and other.position and math.dist(one.position, other.position) > _SAME_ENTRY:

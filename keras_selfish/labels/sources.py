@@ -17,7 +17,7 @@ from keras_selfish.data.rows import Rows
 from keras_selfish.data.tables import Table
 from keras_selfish.errors import InputError
 from keras_selfish.files import Arrays
-from keras_selfish.labels.base import Judged, Labels, Position, Scheme, Verdict, VerdictReader
+from keras_selfish.labels.base import WITHDRAW, Judged, Labels, Position, Scheme, Verdict, VerdictReader
 from keras_selfish.labels.observations import Observations
 
 SAME_SOURCE = 2.0  # px: a source's position varies from one result to the next
@@ -142,7 +142,7 @@ class SourceLabels(Labels):
 
         def read(verdict: Verdict, line: int, row: int) -> Verdict:
             action, position = verdict.action, position_at(line, "", row)
-            if position is None and action != "reject":
+            if position is None and action not in ("reject", WITHDRAW):
                 raise InputError(f"{action} needs the source's x and y")
             if position is not None and action in ("remove", "reject"):
                 catalogued = nearest(self.of_row(row), position) is not None

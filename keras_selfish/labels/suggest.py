@@ -1,5 +1,6 @@
 """Picks the rows that a person should check first, to get gold without training anything."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,19 @@ from keras_selfish.errors import InputError
 from keras_selfish.labels.base import Labels
 
 _LEAST_PER_STRATUM = 2  # one object to learn from, and one to hold out
+_MOST_BY_DEFAULT = 500
+
+
+def default_count(dataset: Dataset[Labels]) -> int:
+    """100 of 400 rows and 500 of 10,000, or five for each class; never more than a third."""
+    rows = len(doubted_rows(dataset))
+    wanted = max(10 * round(math.sqrt(rows) / 2), 5 * len(np.unique(dataset.labels.strata())))
+    return max(1, min(wanted, _MOST_BY_DEFAULT, rows // 3))
+
+
+def in_fair_order(dataset: Dataset[Labels], rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """So that the first of them, however many, are a random sample of objects, in proportion to the labels."""
+    return rows[np.argsort(spread_groups(dataset.groups[rows], dataset.labels.strata()[rows], rng), kind="stable")]
 
 
 def suggest_gold(dataset: Dataset[Labels], count: int, seed: int) -> np.ndarray:

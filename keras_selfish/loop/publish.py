@@ -1,19 +1,25 @@
 """The files that the user takes away: those at the top of a run folder, and those of a prediction."""
 
 import dataclasses
-import hashlib
 import shutil
+from collections.abc import Sequence
+from datetime import datetime
 from pathlib import Path
 
 from keras_selfish import console, files
+from keras_selfish.data.dataset import Dataset
+from keras_selfish.data.problems import some
 from keras_selfish.data.scaling import ScaledRows
+from keras_selfish.errors import InputError
 from keras_selfish.loop import fitted, steps
 from keras_selfish.loop.closed import Loop
 from keras_selfish.loop.fitted import Fitted
 from keras_selfish.models.saving import save_model, taking_raw_rows
 from keras_selfish.readers import features
 from keras_selfish.report.content import Report
+from keras_selfish.report.plain import storage_key
 from keras_selfish.report.write import write_report
+from keras_selfish.runs import rounds
 from keras_selfish.runs.ledger import EVALUATION, RESULTS, Ledger
 from keras_selfish.tasks.outputs import Evolve, Findings, Outputs
 from keras_selfish.tasks.records import Outcome
@@ -46,14 +52,18 @@ def conclude(loop: Loop, history: list[Outcome]) -> Conclusion:
     )
 
 
-def publish(loop: Loop, history: list[Outcome]) -> Conclusion:
-    """Write the labels, metrics, models and report of the kept super-epoch."""
+def publish(loop: Loop, history: list[Outcome], ids: Sequence[str] = ()) -> Conclusion:
+    """Write the labels, metrics, models and report of the kept super-epoch. The report also draws the rows `ids`."""
+    asked = _rows_named(loop.data, ids)
     conclusion = conclude(loop, history)
     outputs, kept = conclusion.outputs, conclusion.outputs.outcome
     cache, previous = loop.cache(kept.number), history[kept.number - 2] if kept.number > 1 else None
-    report = outputs.report(history, lambda rows: steps.cubes_to_show(loop.recipe, kept.members[0], rows, previous))
+    report = outputs.report(
+        history, lambda rows: steps.cubes_to_show(loop.recipe, kept.members[0], rows, previous), asked
+    )
+    report = _of_run(dataclasses.replace(report, asked=ids), loop)
     with loop.run.ledger.staging(RESULTS) as stage:
-        paths = _write(stage.folder, outputs, conclusion.findings, report, cache.step("e2l").token)
+        paths = _write(stage.folder, outputs, conclusion.findings, report)
         for step in (cache.step("primary", 0), cache.step("e2l")):
             for model in step.results(".keras"):
                 shutil.copyfile(model, stage.folder / model.name)
@@ -67,8 +77,9 @@ def publish(loop: Loop, history: list[Outcome]) -> Conclusion:
 
 def publish_prediction(ledger: Ledger, outputs: Outputs, found: Findings, evolve: Evolve) -> Findings:
     with ledger.staging(RESULTS) as stage:
-        identity = repr((outputs.outcome.assessment, outputs.data.ids.tolist()))
-        paths = _write(stage.folder, outputs, found, outputs.report([], evolve), identity)
+        about = {"Folder": ledger.folder.resolve().name, "Data": f"{len(outputs.data):,} new rows"}
+        report = dataclasses.replace(outputs.report([], evolve), about=about)
+        paths = _write(stage.folder, outputs, found, report)
     return dataclasses.replace(found, paths=stage.placed(paths))
 
 
@@ -80,9 +91,33 @@ def evaluate(loop: Loop, truth: Path) -> Findings:
     return dataclasses.replace(found, paths=stage.placed([stage.folder / "evaluation.json"]))
 
 
-def _write(folder: Path, outputs: Outputs, found: Findings, report: Report, identity: str) -> list[Path]:
-    key = hashlib.sha256(f"{identity} {report.headline}".encode()).hexdigest()[:16]
+def _rows_named(data: Dataset, ids: Sequence[str]) -> list[int]:
+    row_of = {name: row for row, name in enumerate(data.ids.tolist())} if ids else {}
+    if unknown := [name for name in ids if name not in row_of]:
+        raise InputError(f"The data has no id {some(unknown)}. Its ids are like {some(data.ids[:3].tolist())}.")
+    return [row_of[name] for name in dict.fromkeys(ids)]
+
+
+def _of_run(report: Report, loop: Loop) -> Report:
+    run, last = loop.run, loop.run.rounds[-1]
+    verdicts, _ = rounds.held_verdicts(run)
+    source = "arrays" if not run.record.source else Path(run.record.source).name
+    about = {"Run": run.folder.resolve().name, "Data": f"{source}, {len(loop.data):,} rows"}
+    if last.number > 1:
+        about["Round"] = str(loop.round.number)
+    waiting = ["This result is older than the last review. Run `keras-selfish relabel` to bring it up to date."]
+    warnings = [*report.warnings, *waiting * (last.verdicts != loop.round.verdicts)]
+    return dataclasses.replace(
+        report, about=about, run=str(run.folder), round=last.number, verdicts=verdicts, warnings=warnings
+    )
+
+
+def _write(folder: Path, outputs: Outputs, found: Findings, report: Report) -> list[Path]:
+    key = storage_key(next(iter(report.about.values())), outputs.unreviewed)
+    about = {**report.about, "Date": datetime.now().astimezone().strftime("%Y-%m-%d")}
     warnings = list(dict.fromkeys([*found.metrics["warnings"], *report.warnings]))
     files.write_json(folder / "metrics.json", found.metrics)
-    pages = write_report(dataclasses.replace(report, key=key, warnings=warnings), folder)
+    pages = write_report(
+        dataclasses.replace(report, key=key, kind=outputs.data.labels.kind, about=about, warnings=warnings), folder
+    )
     return [*outputs.write(folder), folder / "metrics.json", *pages]

@@ -55,6 +55,8 @@ def progress_chart(progress: Progress) -> Chart | None:
     if not len(known):
         return None
     count = max(map(len, series.values()))
+    if count < 2:
+        return None
     series = {name: np.pad(values, (0, count - len(values)), constant_values=np.nan) for name, values in series.items()}
     shown = pictures.thin(count, _MOST_POINTS)
     ticks = _ticks(known.min(), known.max(), progress.unit)
@@ -77,13 +79,13 @@ def progress_chart(progress: Progress) -> Chart | None:
 
 
 def purity_chart(curve: PurityCurve) -> Chart | None:
-    if not len(curve.recall):
+    if len(curve.recall) < 2:
         return None
     shown = pictures.thin(len(curve.recall), _MOST_POINTS)
     ticks = [(tick / 5, f"{tick / 5:.0%}") for tick in range(6)]
     mark = None
     if curve.chosen is not None and all(map(is_known, curve.chosen)):
-        mark = (curve.chosen[0], f"threshold: {curve.chosen[0]:.0%} recall at {curve.chosen[1]:.0%} purity")
+        mark = (curve.chosen[0], f"accepted: {curve.chosen[0]:.0%} recall at {curve.chosen[1]:.0%} purity")
     rows = pictures.thin(len(curve.recall), 12)
     return Chart(
         x_title="Recall",

@@ -7,12 +7,17 @@ from typing import Literal
 
 import numpy as np
 
+from keras_selfish.labels.base import Position, Verdict
+
 MAX_CLASS_ENTRIES = 1000
 MAX_MAP_ENTRIES = 300
+OURS, ORDINARY = "This result", "An ordinary model trained on the given labels"
 _MIN_ENTRIES = 10
 _ENTRY_MEMORY = 512 * 2**20
 
 Unit = Literal["share", "count", "number"]  # a share lies in [0, 1] and is shown as a percentage
+# Why a row is shown, if not as a candidate: it has an earlier verdict, it is gold, or it is to be checked as gold.
+Role = Literal["", "judged", "gold", "check"]
 
 
 def entry_limit(row_shape: tuple[int, ...], cube_shape: tuple[int, ...]) -> int:
@@ -33,6 +38,7 @@ class Figure:
     interval: tuple[float, float] | None = None
     note: str = ""
     unit: Unit = "share"
+    lead: tuple[float, float] | None = None  # of a baseline: the interval of our result less this, on the same rows
 
 
 @dataclass(frozen=True)
@@ -59,44 +65,70 @@ class PurityCurve:
 
 
 @dataclass(frozen=True)
+class SimilarRow:
+    id: str
+    x: np.ndarray | None  # this and `cells` are as in `ClassEntry`
+    cells: Sequence[tuple[str, str]]
+    label: int | None
+    note: str  # where the label is from
+
+
+@dataclass(frozen=True)
 class ClassEntry:
     id: str
-    x: np.ndarray | None  # (H, W, C) image or (D,) features, in any units; None where `cells` are shown
+    x: np.ndarray | None  # (H, W, C) image in any units; None where `cells` are shown. Features are never drawn.
     given: int | None  # index into `Report.classes`; None for an unlabelled row
-    proposed: int
-    confidence: float  # in the proposed label
-    history: np.ndarray  # (frames, classes) probabilities
+    proposed: int | None
+    confidence: float  # in the proposed label; NaN with none
+    history: np.ndarray  # (frames, classes) probabilities; there may be no frames
     accepted: bool = True  # false where the run kept the given label, as under a threshold
     cells: Sequence[tuple[str, str]] = ()  # headers and cells, of a table's row or a text
+    chances: Sequence[tuple[int, float]] = ()  # the likeliest classes, best first
+    similar: Sequence[SimilarRow] = ()
+    flags: Sequence[str] = ()
+    role: Role = ""
+    family: str = ""  # entries that share one are judged side by side
 
     page = "classes"  # which controls the gallery gets
 
 
 @dataclass(frozen=True)
 class MapEntry:
-    """A point source if it has a position, else a whole mask. Several sources may share an id."""
+    """A point source if it has a position, a whole cutout if it has `sources`, else a mask. Ids may repeat."""
 
     id: str
     x: np.ndarray  # (H, W, C) without padding; for a source, science and template less their sky, in units of noise
     given: np.ndarray  # (H, W) or (H, W, C)
     corrected: np.ndarray  # in the shape and units of `given`
     position: tuple[float, float] | None  # x and y, in 0-based pixels
-    score: float
+    score: float  # NaN for what is no candidate
     cube: np.ndarray  # (frames, H, W), in any units; there may be no frames
     accepted: bool = True
     doubtful: bool = False  # a catalogued source that the run does not believe
-    verdict: str = ""  # how a person has accepted it
+    verdict: str = ""  # what a person has said of it
     facts: Mapping[str, str] = field(default_factory=dict)  # by name, such as S/N or date; shown as they come
     light_curve: Sequence[tuple[float, float, float, str]] = ()  # the object's sightings: MJD, flux, its error, band
+    sources: Sequence[Position] | None = None  # those catalogued in a whole cutout
+    role: Role = ""
+    family: str = ""  # entries that share one are judged side by side
 
     @property
     def page(self) -> str:
-        return "masks" if self.position is None else "sources"
+        return "masks" if self.position is None and self.sources is None else "sources"
+
+
+@dataclass(frozen=True)
+class GoldTable:
+    """What a page of rows to check saves."""
+
+    name: str
+    use: str  # a sentence on what to do with it
+    pixel_origin: int = 0
 
 
 @dataclass(frozen=True)
 class Report:
-    key: str  # names the verdicts in the browser's storage: the same for one result, different for any other
+    key: str  # names the verdicts in the browser's storage: the same for all results of one run
     headline: Sequence[str]  # sentences that say what changed, the main one first
     trust: Sequence[Figure] = ()
     baselines: Sequence[Figure] = ()  # shown as bars side by side, so include our own result, first
@@ -107,3 +139,12 @@ class Report:
     candidates: int = 0  # how many there are in all; `entries` may hold fewer
     entries: Sequence[ClassEntry] | Sequence[MapEntry] = ()  # best first; see `entry_limit`
     support_steps: int = 0  # frames 1 to this of each cube belong to the support phase
+    kind: str = "classes"  # of label, which a report without entries must still know
+    measure: str = ""  # what `baselines` measure, to follow a share: "of the labels right"
+    about: Mapping[str, str] = field(default_factory=dict)  # by name: the run, its data and the date
+    run: str = ""  # the folder, for commands; empty where no run can take verdicts on these rows
+    round: int = 1  # the run's latest
+    verdicts: Sequence[Verdict] = ()  # that the run holds
+    asked: Sequence[str] = ()  # ids whose entries come first
+    rows: Mapping[str, Sequence[str]] = field(default_factory=dict)  # every row of the data, by column, `id` first
+    gold_table: GoldTable | None = None  # for a page that is only for checking rows

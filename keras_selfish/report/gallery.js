@@ -1,144 +1,147 @@
-// The gallery: filters, the list, the open entry and the keyboard.
+// The gallery: filters, the list, judging and the keyboard.
 
 const PAGE_SIZE = 30;
-const byId = (id) => document.getElementById(id);
-const data = JSON.parse(byId("data").textContent);
-const verdicts = new Verdicts(data, () => (byId("no-storage").hidden = false));
+const DOUBLE_TAP = 350; // ms
 const filters = byId("filters").elements;
-const GROUPS = {
-  accepted: data.kind === "sources" ? "accepted it" : "changed it",
-  under: data.kind === "sources" ? "left it under the threshold" : "kept the given label",
-  doubtful: "doubts this catalogued source",
-};
-const sharingId = new Map();
-data.entries.forEach((entry, index) => {
-  entry.rank = index + 1;
-  sharingId.set(entry.id.text, (sharingId.get(entry.id.text) ?? 0) + 1);
-});
-
-let listed = []; // the entries that pass the filters
-let current; // the open one
-let moved = null; // the position being chosen in a correction
+const drawnIds = new Set(data.entries.filter(({ group }) => group !== "undrawn").map(({ id }) => id));
+const digitKeys = classKeys(data.classes);
 const undoable = [];
 
-const className = (label) => (label === null ? "no label" : data.classes[label].text);
-const scoreText = (entry) => (data.kind === "classes" ? percent(entry.score) : entry.score.toFixed(3));
+let listed = []; // the entries that pass the filters
+let current; // the open one; none after the end of the list
+let chosen = null; // the places being chosen in a correction
+let allRows; // unpacked at the first search
+let lastTap = -Infinity;
+
 const correcting = () => !byId("correction").hidden;
 const say = (text) => (byId("said").textContent = text);
-
-function verdictText(entry) {
-  const verdict = verdicts.get(entry);
-  if (!verdict) return "";
-  if (verdict.action === "correct") return `✎ ${verdict.position ? place(verdict.position) : className(verdict.label)}`;
-  const words = entry.group === "doubtful" ? ["✓ confirmed", "✕ removed"] : ["✓ accepted", "✕ rejected"];
-  return words[verdict.action === "accept" ? 0 : 1];
-}
-
-function marksOf(entry) {
-  if (!entry.position) return [];
-  const chosen = (entry === current && moved) || verdicts.get(entry)?.position;
-  return [{ position: entry.position, kind: "found" }, ...(chosen ? [{ position: chosen, kind: "chosen" }] : [])];
-}
+const inQueue = (entry) => !filters.queue || Boolean(entry.check) === (filters.queue.value === "sample");
 
 function passes(entry) {
   const matches = (name, value) => !filters[name]?.value || filters[name].value === String(value);
+  const judged = filters.verdict.value === "earlier" ? verdicts.earlierOf(entry).length : matches("verdict", kindOf(entry) || "none");
   return (
-    entry.id.text.toLowerCase().includes(filters.text.value.trim().toLowerCase()) &&
-    (!filters.least.value || entry.score >= Number(filters.least.value)) &&
-    ["given", "proposed", "group"].every((name) => matches(name, entry[name])) &&
-    matches("verdict", verdicts.get(entry)?.action ?? "none")
+    judged &&
+    inQueue(entry) &&
+    (!filters.least?.value || (entry.score !== null && shownScore(entry) >= Number(filters.least.value))) &&
+    (!filters.flag?.value || entry.flags?.includes(filters.flag.value)) &&
+    ["given", "proposed", "group"].every((name) => matches(name, entry[name]))
   );
 }
 
-function tile(entry) {
-  const views = { classes: entry.views, sources: entry.views.slice(0, 2), masks: [entry.views[0], entry.views[2]] };
-  const pictures = views[data.kind].map(({ src }) => picture(entry, src, { marks: marksOf(entry) }));
-  const title = data.kind === "classes" ? `${className(entry.given)} → ${className(entry.proposed)}` : entry.id.text;
-  const flag = { accepted: entry.judged ? "reviewed · " : "", under: data.kind === "sources" ? "low · " : "kept · ", doubtful: "doubtful · " }[entry.group];
-  const button = html(
-    "button",
-    { "aria-current": entry === current, tabindex: entry === current ? 0 : -1, title },
-    entry.cells?.length ? html("span", { class: "excerpt", dir: "auto" }, excerpt(entry.cells)) : "",
-    html("span", { class: "pictures" }, ...pictures),
-    html("span", {}, title),
-    html("span", { class: "muted" }, verdictText(entry) || `${flag || `#${entry.rank} · `}${scoreText(entry)}`),
-  );
-  button.dataset.verdict = verdicts.get(entry)?.action ?? "";
-  button.onclick = () => {
-    show(entry);
-    byId("entry").scrollIntoView({ block: "nearest" });
-  };
-  return html("li", {}, button);
+// An id is looked for among all entries, whatever the other filters say.
+function listEntries() {
+  const counts = [0, 0];
+  for (const entry of data.entries) entry.rank = ++counts[Number(Boolean(entry.check))];
+  const typed = filters.text.value;
+  if (!typed.trim()) return data.entries.filter(passes);
+  const matching = data.entries.filter(({ id }) => closeness(id, typed) < 4);
+  return matching.sort((one, other) => closeness(one.id, typed) - closeness(other.id, typed));
 }
 
-function facts(entry) {
-  const strong = (text) => html("strong", {}, text);
-  const parts = [];
-  if (data.kind === "classes") {
-    parts.push("Given ", strong(className(entry.given)), ", proposed ", strong(className(entry.proposed)), ". ");
-  }
-  if (entry.position) parts.push("Given: ", strong(entry.group === "doubtful" ? "a source" : "no source"), " at ");
-  if (entry.position) parts.push(`${place(entry.position)}. `);
-  parts.push(data.kind === "classes" ? "Confidence " : "Score ", strong(scoreText(entry)));
-  parts.push(entry.judged ? ". A person accepted it in an earlier review." : `. The run ${GROUPS[entry.group]}.`);
-  const sharing = sharingId.get(entry.id.text);
-  if (sharing > 1) parts.push(` This cutout has ${sharing} entries, each judged by itself.`);
-  return parts;
-}
-
-function drawViews() {
-  const index = Number(byId("frame").value);
-  const step = current.steps[index];
-  const phase = step === 0 ? "before any step" : step <= data.supportSteps ? "support phase" : "selfish phase";
-  const scale = current.limits ? `. Black is ${current.limits[0]}, yellow ${current.limits[1]}.` : "";
-  byId("step").textContent = `Frame ${step} of ${current.steps.at(-1)}, ${phase}${scale}`;
-  byId("frame").setAttribute("aria-valuetext", byId("step").textContent);
-  byId("views").replaceChildren(...entryViews(current, index, marksOf(current), data));
-}
-
-function drawEntry() {
-  const doubtful = current.group === "doubtful";
-  byId("entry-id").textContent = `#${current.rank} · ${current.id.text}`;
-  byId("entry-verdict").textContent = verdictText(current);
-  byId("entry").dataset.verdict = verdicts.get(current)?.action ?? "";
-  byId("entry-facts").replaceChildren(...facts(current));
-  byId("accept").firstChild.textContent = doubtful ? "Confirm source" : "Accept";
-  byId("reject").firstChild.textContent = doubtful ? "Remove source" : "Reject";
-  byId("frame").parentNode.hidden = !current.steps.length;
-  byId("frame").max = current.steps.length - 1;
-  drawViews();
-}
-
-// Open `wanted`, or the nearest entry that passes the filters.
-function show(wanted) {
-  const inList = byId("tiles").contains(document.activeElement);
-  endCorrection();
-  listed = data.entries.filter(passes);
-  current = listed.find((entry) => entry.rank >= (wanted?.rank ?? 0)) ?? listed.at(-1);
-  const start = Math.max(0, Math.floor(listed.indexOf(current) / PAGE_SIZE) * PAGE_SIZE);
+function drawList() {
+  const at = current ? listed.indexOf(current) : listed.length - 1;
+  const start = Math.max(0, Math.floor(at / PAGE_SIZE) * PAGE_SIZE);
   const page = listed.slice(start, start + PAGE_SIZE);
-  byId("tiles").replaceChildren(...page.map(tile));
-  byId("shown").textContent = current ? `${start + 1}–${start + page.length} of ${listed.length}` : "Nothing matches.";
+  const tiles = byId("tiles");
+  const hadFocus = tiles.contains(document.activeElement);
+  tiles.replaceChildren(...page.map((entry) => tile(entry, entry === current, openAndShow)));
+  byId("shown").textContent = page.length ? `${start + 1}–${start + page.length} of ${listed.length}` : "No entry matches.";
   for (const [id, first] of [["earlier", listed[start - PAGE_SIZE]], ["later", listed[start + PAGE_SIZE]]]) {
     byId(id).disabled = !first;
     byId(id).onclick = () => show(first);
   }
-  const judged = verdicts.judged().length;
-  byId("tally").textContent = `${judged} of ${data.entries.length} judged`;
-  byId("save").disabled = !judged;
-  byId("entry").hidden = !current;
-  if (current) drawEntry();
-  if (inList) byId("tiles").querySelector("[aria-current=true]")?.focus({ preventScroll: true });
+  const open = tiles.querySelector("[aria-current=true]");
+  if (open) tiles.scrollTop = Math.min(Math.max(tiles.scrollTop, open.offsetTop + open.offsetHeight + 8 - tiles.clientHeight), open.offsetTop - 8);
+  if (hadFocus) (open ?? byId("entry")).focus({ preventScroll: true });
 }
 
-const go = (by) => show(listed[listed.indexOf(current) + by] ?? current);
+function drawTally() {
+  const queue = data.entries.filter((entry) => inQueue(entry) && entry.group !== "gold");
+  const toSave = verdicts.toSave().length;
+  byId("tally").textContent = `${queue.filter((entry) => verdicts.get(entry)).length} of ${queue.length} judged`;
+  byId("to-save").textContent = toSave ? `${toSave} to save` : "";
+  byId("save").disabled = !toSave;
+}
 
-function judge(verdict) {
+// Open `wanted`, even if it does not pass the filters; with none, show the end of the list.
+function show(wanted) {
+  endCorrection();
+  listed = listEntries();
+  if (wanted && !listed.includes(wanted)) {
+    const after = listed.findIndex((entry) => entry.rank > wanted.rank);
+    listed.splice(after < 0 ? listed.length : after, 0, wanted);
+  }
+  if (wanted !== current) byId("evidence").scrollTop = 0;
+  current = wanted;
+  drawList();
+  drawTally();
+  byId("evidence").hidden = byId("verdict-buttons").hidden = !current;
+  byId("end").hidden = Boolean(current);
+  byId("previous").disabled = !listed.length || current === listed[0];
+  byId("next").disabled = !current;
+  if (current) return drawEntry(current, show);
+  const open = listed.filter((entry) => !verdicts.get(entry) && entry.group !== "gold").length;
+  const state = open ? `${open} of its entries ${open === 1 ? "has" : "have"} no verdict.` : "Every entry has a verdict.";
+  byId("end").textContent = listed.length && !filters.text.value.trim() ? `End of the list. ${state}` : "No entry is open.";
+  byId("class-keys").hidden = true;
+}
+
+function openAndShow(entry) {
+  show(entry);
+  bringIntoView();
+}
+
+const bringIntoView = () => byId("entry").scrollIntoView({ block: "nearest" });
+
+function go(by) {
+  const at = current ? listed.indexOf(current) : listed.length;
+  if (at + by >= 0) show(listed[at + by]);
+}
+
+async function filter() {
+  const typed = filters.text.value;
+  byId("undrawn").hidden = true;
+  if (!typed.trim()) return show(listEntries()[0]);
+  show(undefined);
+  const rows = await (allRows ??= unpackRows(data.rows));
+  if (typed !== filters.text.value) return;
+  const { found, closest } = findUndrawn(rows, typed, drawnIds);
+  const [best] = listEntries();
+  // With the id itself not drawn, a longer one that holds it must not open in its place.
+  const exact = closest >= 0 && closest <= 1 && (!best || closest < closeness(best.id, typed));
+  const unknown = !rows && (!best || closeness(best.id, typed) > 1);
+  show(exact || (unknown && data.run) ? undefined : best);
+  const nothing = !best && !found.length && rows;
+  byId("undrawn").hidden = !(nothing || unknown || exact || (found.length && !best));
+  const list = nothing ? [`No id in the data holds “${typed.trim()}”.`] : undrawnRows(rows, exact ? found.slice(0, 1) : found, typed, data);
+  byId("undrawn").replaceChildren(...list);
+}
+
+function record(verdict, next) {
   const entry = current;
-  undoable.push([entry, verdicts.get(entry)]);
+  undoable.push([entry, verdicts.own.get(entry)]);
   verdicts.set(entry, verdict);
   say(`#${entry.rank}: ${verdictText(entry) || "cleared"}`);
-  go(verdict ? 1 : 0);
+  show(next);
+}
+
+const judge = (verdict) => record(verdict, listed[listed.indexOf(current) + 1]);
+
+function choose(name) {
+  const choice = choicesFor(current, data)[name];
+  if (choice) judge(choice[1]);
+}
+
+function correctTo(answer) {
+  const choice = choicesFor(current, data).correct;
+  if (choice) judge(choice[1](answer));
+}
+
+function clear() {
+  const [earlier] = verdicts.earlierOf(current);
+  const withdrawal = earlier && { action: "withdraw", position: earlier.from ?? earlier.position };
+  record(verdicts.own.has(current) ? null : withdrawal, current);
 }
 
 function undo() {
@@ -149,120 +152,159 @@ function undo() {
   show(entry);
 }
 
+// While a correction is open, it can only be finished or cancelled.
 function beginCorrection() {
-  if (data.kind === "masks") return;
+  if (!choicesFor(current, data).correct) return;
   byId("correction").hidden = false;
+  byId("judging").hidden = true;
+  say("");
   if (data.kind === "classes") {
     byId("class-name").value = "";
-    byId("class-name").focus();
-  } else {
-    byId("entry").focus({ preventScroll: true });
-    moveTo(verdicts.get(current)?.position ?? current.position);
+    return byId("class-name").focus({ preventScroll: true });
   }
+  byId("entry").classList.add("placing");
+  byId("entry").focus({ preventScroll: true });
+  byId("evidence").scrollTop = 0;
+  const verdict = verdicts.get(current);
+  mark(current.check ? (verdict?.sources ?? current.sources) : [verdict?.position ?? current.position].filter(Boolean));
 }
 
-function moveTo(position) {
-  moved = insideWindow(current, position);
-  byId("moved").textContent = place(moved);
-  drawViews();
+function mark(places) {
+  chosen = places;
+  byId("moved").textContent = places.map(place).join(" ");
+  drawViews(current, chosen);
+}
+
+function nudge([across, up]) {
+  const [left, bottom, width, height] = current.window;
+  const [x, y] = chosen.at(-1) ?? [left + width / 2, bottom + height / 2];
+  mark([...chosen.slice(0, -1), insideWindow(current, [x + across, y + up])]);
+}
+
+function clickPicture(event) {
+  const clicked = event.target.closest(".picture");
+  if (!clicked || data.kind !== "sources" || !choicesFor(current, data).correct) return;
+  if (!chosen) return say(`To place a source, first choose ${byId("correct").firstChild.textContent}.`);
+  if (event.detail > 1) return;
+  const position = clickedPosition(current, clicked, event);
+  const others = chosen.filter((one) => distance(one, position) > data.sameSource);
+  mark(!current.check ? [position] : others.length < chosen.length ? others : [...chosen, position]);
 }
 
 function endCorrection() {
   if (byId("correction").contains(document.activeElement)) byId("entry").focus({ preventScroll: true });
   byId("correction").hidden = true;
-  moved = null;
+  byId("judging").hidden = false;
+  byId("entry").classList.remove("placing");
+  chosen = null;
 }
 
 function finishCorrection() {
-  if (moved) return judge({ action: "correct", position: moved });
-  const typed = byId("class-name").value;
-  const loose = typed.trim().toLowerCase();
-  const tests = [
-    (name) => name === typed,
-    (name) => name.toLowerCase() === loose,
-    (name) => loose && name.toLowerCase().startsWith(loose),
-  ];
-  for (const test of tests) {
-    const found = data.classes.flatMap(({ text }, label) => (test(text) ? [label] : []));
-    if (found.length === 1) return judge({ action: "correct", label: found[0] });
-    if (found.length) return say(`${found.length} classes match “${typed}”. Type more of the name.`);
-  }
-  say(`There is no class “${typed}”.`);
+  if (chosen) return chosen.length || current.check ? correctTo(chosen) : say("Click the source first.");
+  const { name, problem } = findClass(byId("class-name").value, data.classes);
+  return problem ? say(problem) : correctTo(name);
 }
 
 function slide(by) {
+  byId("evolution").open = true;
   byId("frame").stepUp(by);
-  drawViews();
+  drawViews(current, chosen);
 }
 
+function toggle(name) {
+  byId(name)?.setAttribute("aria-pressed", byId("review").classList.toggle(name));
+}
+
+// The second click of a double one would fall on an entry that nobody has seen.
+const once = (action) => (event) => {
+  event.preventDefault();
+  if (event.detail > 1 || (event.detail && event.timeStamp - lastTap < DOUBLE_TAP)) return;
+  if (event.detail) lastTap = event.timeStamp;
+  byId("entry").focus({ preventScroll: true });
+  action();
+};
+const VERDICT_BUTTONS = { accept: () => choose("accept"), reject: () => choose("reject"), clear, done: finishCorrection };
 const BUTTONS = {
-  accept: () => (moved ? finishCorrection() : judge({ action: "accept" })),
-  reject: () => judge({ action: "reject" }),
   correct: beginCorrection,
-  clear: () => judge(null),
   cancel: () => show(current),
-  save: () => verdicts.judged().length && verdicts.download(),
+  previous: () => go(-1),
+  next: () => go(1),
+  blink: () => toggle("blink"),
+  unmarked: () => toggle("unmarked"),
+  save: () => verdicts.toSave().length && verdicts.download(),
   undo,
 };
 const ARROWS = { arrowleft: [-1, 0], arrowright: [1, 0], arrowup: [0, 1], arrowdown: [0, -1] };
-const VERDICT_KEYS = { a: BUTTONS.accept, r: BUTTONS.reject, c: BUTTONS.correct, x: BUTTONS.clear };
-const MOVE_KEYS = {
-  j: () => go(1),
-  k: () => go(-1),
-  arrowright: () => go(1),
-  arrowleft: () => go(-1),
-  ".": () => slide(1),
-  ",": () => slide(-1),
-};
+const VERDICT_KEYS = { a: VERDICT_BUTTONS.accept, r: VERDICT_BUTTONS.reject, c: beginCorrection, x: clear };
+for (const [key, name] of digitKeys) VERDICT_KEYS[key] = () => correctTo(name);
+const LIST_KEYS = { j: BUTTONS.next, k: BUTTONS.previous, arrowright: BUTTONS.next, arrowleft: BUTTONS.previous };
+const VIEW_KEYS = { ".": () => slide(1), ",": () => slide(-1), b: BUTTONS.blink, m: BUTTONS.unmarked };
+const leaveFilters = () => byId("entry").focus({ preventScroll: true });
+
+function correctionKey(key, event) {
+  if (key === "escape") return BUTTONS.cancel;
+  if (key === "enter" && event.target !== byId("cancel")) return finishCorrection;
+  if (event.target.matches("input")) return null;
+  if (chosen && key in ARROWS) return () => nudge(ARROWS[key].map((step) => step * (event.shiftKey ? 0.25 : 1)));
+  if (key in VERDICT_KEYS || key in LIST_KEYS) return () => say("Finish with Enter, or cancel with Esc.");
+  return VIEW_KEYS[key];
+}
 
 function keyAction(event) {
   const key = event.key.toLowerCase();
-  if (event.ctrlKey || event.metaKey || event.altKey) return null;
-  if (key === "escape") return correcting() ? BUTTONS.cancel : () => byId("entry").focus();
-  if (event.target.matches("select, input:not([type=range])")) return null;
-  if (key in ARROWS && event.target.matches("input, .scrolls")) return null;
-  if (moved && key in ARROWS) {
-    return () => moveTo(moved.map((value, axis) => value + ARROWS[key][axis] * (event.shiftKey ? 0.25 : 1)));
+  if (event.ctrlKey || event.metaKey || event.altKey || event.isComposing) return null;
+  if (byId("filters").contains(event.target)) {
+    if (key === "enter" || key === "escape") return leaveFilters;
+    if (event.target.type !== "radio" || key in ARROWS) return null;
   }
-  if (moved && key === "enter" && !event.target.matches("button")) return finishCorrection;
+  if (event.repeat && key === "enter") return () => {};
+  if (correcting()) return correctionKey(key, event);
+  if (key in ARROWS && event.target.matches("input, .scrolls")) return null;
+  if (key in LIST_KEYS) return LIST_KEYS[key];
   // A key held down must not judge entries that nobody saw.
-  const onEntry = current && (MOVE_KEYS[key] ?? (event.repeat ? null : VERDICT_KEYS[key]));
-  return onEntry || (event.repeat ? null : { u: undo, s: BUTTONS.save }[key]);
+  if (event.repeat && key !== "." && key !== ",") return null;
+  return (current && (VIEW_KEYS[key] ?? VERDICT_KEYS[key])) || { u: undo, s: BUTTONS.save }[key];
 }
 
 function fillChoices() {
-  for (const name of ["given", "proposed", "group"].filter((name) => filters[name])) {
-    const text = name === "group" ? (group) => GROUPS[group] : className;
-    const options = [...new Set(data.entries.map((entry) => entry[name]))].map((one) => new Option(text(one), one));
+  const drawn = data.entries.filter(({ group, check }) => group !== "undrawn" && (!check || data.goldTable));
+  const texts = { given: className, proposed: className, group: (group) => GROUPS[group], flag: String };
+  for (const [name, text] of Object.entries(texts).filter(([name]) => filters[name])) {
+    const values = new Set(drawn.flatMap((entry) => (name === "flag" ? entry.flags : [entry[name]])));
+    const options = [...values].map((one) => new Option(text(one), one));
     filters[name].append(...options.sort((a, b) => a.text.localeCompare(b.text, undefined, { numeric: true })));
+    filters[name].parentNode.hidden = !values.size;
   }
-  for (const { text } of data.classes) byId("class-names")?.append(html("option", { value: text }));
+  for (const name of data.classes) byId("class-names")?.append(html("option", { value: name }));
+  for (const [key, name] of digitKeys) {
+    const button = html("button", { "aria-keyshortcuts": key }, ...(key === name ? [] : [html("span", {}, name), " "]), html("kbd", {}, key));
+    button.onclick = once(VERDICT_KEYS[key]);
+    byId("class-keys").append(button);
+  }
 }
 
-for (const [id, action] of Object.entries(BUTTONS)) byId(id).onclick = action;
-byId("frame").oninput = drawViews;
-byId("filters").oninput = () => show();
-byId("correction").onsubmit = finishCorrection;
-byId("views").onclick = (event) => {
-  const clicked = event.target.closest(".picture");
-  if (!clicked || !current.position) return;
-  const position = clickedPosition(current, clicked, event);
-  beginCorrection();
-  moveTo(position);
-};
+for (const [id, action] of Object.entries(VERDICT_BUTTONS)) byId(id).onclick = once(action);
+for (const id of ["correct", "cancel"]) byId(id).onclick = once(BUTTONS[id]);
+for (const [id, action] of Object.entries(BUTTONS)) if (byId(id)) byId(id).onclick ??= action;
+byId("frame").oninput = () => drawViews(current, chosen);
+byId("filters").oninput = filter;
+byId("views").onclick = clickPicture;
 addEventListener("submit", (event) => event.preventDefault());
 addEventListener("keydown", (event) => {
   const action = event.key && keyAction(event);
   if (!action) return;
   event.preventDefault();
-  action();
-  byId("entry").scrollIntoView({ block: "nearest" });
+  // Keys judge only what is on the screen: the first press brings the entry there.
+  const { top, bottom } = byId("entry").getBoundingClientRect();
+  const inSight = Math.min(bottom, innerHeight) - Math.max(top, 0) >= Math.min(bottom - top, innerHeight) / 2;
+  if (inSight || !Object.values(VERDICT_KEYS).includes(action)) action();
+  if (action !== leaveFilters || current) bringIntoView();
 });
 addEventListener("storage", () => {
   verdicts.load();
-  show(current);
+  if (!correcting()) show(current);
 });
 
 fillChoices();
 byId("frame").value = 0;
-show(data.entries.find((entry) => !verdicts.get(entry)));
+show(listEntries().find((entry) => entry.asked || (!verdicts.get(entry) && entry.group !== "gold")));

@@ -2,11 +2,13 @@
 
 import base64
 import hashlib
+import shlex
 from importlib import resources
 
 import jinja2
 
 from keras_selfish.report import charts
+from keras_selfish.report.comparison import compare
 from keras_selfish.report.content import NoiseMatrix, PurityCurve, Report
 from keras_selfish.report.gallery import Gallery, build_gallery
 
@@ -15,7 +17,7 @@ _GALLERY_MARKUP_BYTES = 50_000
 _LONGEST_TEXT = 1000
 _MOST_ITEMS = 100  # in any list of the summary
 _MOST_CHARTS = 6
-_SCRIPTS = ("verdicts.js", "views.js", "gallery.js")
+_SCRIPTS = ("views.js", "curves.js", "verdicts.js", "choices.js", "lookup.js", "entry.js", "gallery.js")
 
 
 def render_page(report: Report) -> str:
@@ -33,6 +35,8 @@ def render_page(report: Report) -> str:
     diagnostic = report.diagnostic
     context = {
         "report": report,
+        "comparison": compare(report.baselines[:_MOST_CHARTS], report.measure),
+        "next_commands": _next_commands(report),
         "most": _MOST_ITEMS,
         "progress": [chart for part in report.progress[:_MOST_CHARTS] if (chart := charts.progress_chart(part))],
         "curve": charts.purity_chart(diagnostic) if isinstance(diagnostic, PurityCurve) else None,
@@ -42,9 +46,14 @@ def render_page(report: Report) -> str:
         "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     }
     template = environment.get_template("page.html")
-    summary = template.render(context, gallery=Gallery("classes", 0, "", []))
+    summary = template.render(context, gallery=Gallery(report.kind, "", []))
     room = MAX_BYTES - len(summary.encode()) - len(script.encode()) - _GALLERY_MARKUP_BYTES
     return template.render(context, gallery=build_gallery(report, room))
+
+
+def _next_commands(report: Report) -> list[str]:
+    steps = ("review verdicts.csv", "relabel") if report.run else ()
+    return [f"keras-selfish {step} --run {shlex.quote(report.run)}" for step in steps]
 
 
 def _asset(name: str) -> str:

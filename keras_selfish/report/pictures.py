@@ -3,19 +3,29 @@
 import base64
 import io
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import matplotlib
 import numpy as np
 from PIL import Image
+from scipy import ndimage
 
 from keras_selfish.report.content import MapEntry
+from keras_selfish.report.subtraction import Matched, match_pair, usual_ratio
 
 THUMBNAIL_SIDE = 96
 WINDOW_SIDE = 64
+CUTOUT_SIDE = 256  # of a cutout that is judged as a whole
+_FITTED_SIDE = 96
+_PAIRS_COMPARED = 300
+_SMOOTHING, _SMOOTHED_NOISE = 0.6, 0.5  # of a difference: the Gaussian's sigma in px, and what it leaves of noise
 _LARGEST_PNG = 48 * 48  # pixels; larger colour pictures are photographs, which JPEG stores ten times smaller
 _HEAT = matplotlib.colormaps["magma"](np.arange(256), bytes=True)[:, :3]
 _CHANNEL_COLOURS = matplotlib.colormaps["tab10"](np.arange(10))[:, :3]
+
+Window = tuple[int, int, int, int]  # x and y of the first pixel shown, then width and height, in the row's pixels
 
 
 @dataclass(frozen=True)
@@ -24,7 +34,7 @@ class MapPictures:
     steps: np.ndarray  # the frames that were kept
     frames: np.ndarray  # (steps, H, W) levels on one scale; see `heat`
     limits: tuple[float, float]  # the values at both ends of that scale
-    window: tuple[int, int, int, int]  # x and y of the first pixel shown, then width and height, in the row's pixels
+    window: Window
 
 
 def thin(count: int, most: int) -> np.ndarray:
@@ -48,40 +58,34 @@ def is_image(x: np.ndarray) -> bool:
     return x.ndim in (2, 3)
 
 
-def input_picture(x: np.ndarray) -> np.ndarray:
-    """An image over its own range, or a feature vector folded into a square."""
+def input_picture(x: np.ndarray, side: int = THUMBNAIL_SIDE) -> np.ndarray:
+    """An image over its own range."""
     x = finite(x)
-    if not is_image(x):
-        x = x.ravel()[: THUMBNAIL_SIDE**2]
-        side = math.ceil(math.sqrt(len(x)))
-        return heat(np.pad(levels(x, x.min(), x.max()), (0, -len(x) % side)).reshape(-1, side))
     x = np.atleast_3d(x)
     x = x[..., :3] if x.shape[-1] in (3, 4) else x.mean(-1)
     image = Image.fromarray(levels(x, x.min(), x.max()))
-    image.thumbnail((THUMBNAIL_SIDE, THUMBNAIL_SIDE))
+    image.thumbnail((side, side))
     return np.asarray(image)
 
 
-def map_pictures(entry: MapEntry, most_frames: int) -> MapPictures:
+def flux_scale(entries: Sequence[Any]) -> tuple[float, float] | None:
+    """The flux ratio of science to template that these entries share, and its scatter."""
+    pairs = [entry for entry in entries[:_PAIRS_COMPARED] if entry.page == "sources"]
+    return usual_ratio(_matched(entry, _window(entry, _FITTED_SIDE), None) for entry in pairs)
+
+
+def map_pictures(entry: MapEntry, most_frames: int, scale: tuple[float, float] | None = None) -> MapPictures:
     """A source is shown in a window around it, with y upwards as in DS9; a mask is shown whole."""
-    height, width = entry.x.shape[:2]
-    steps = thin(len(entry.cube), most_frames)
-    if entry.position is None:
-        window = (0, 0, width, height)
+    steps, window = thin(len(entry.cube), most_frames), _window(entry, WINDOW_SIDE)
+    if entry.page == "masks":
         views = {"Input": input_picture(entry.x)}
         labels = [shrink(finite(label), THUMBNAIL_SIDE) for label in (entry.given, entry.corrected)]
         frames = np.array([shrink(finite(entry.cube[step]), WINDOW_SIDE) for step in steps])
         full_scale = 0.0
     else:
-        (left, across), (bottom, up) = _span(entry.position[0], width), _span(entry.position[1], height)
-        window = (left, bottom, across, up)
-
-        def crop(image: np.ndarray) -> np.ndarray:
-            return finite(image[bottom : bottom + up, left : left + across][::-1])
-
-        views = {"Template": _sky_picture(crop(entry.x)[..., -1]), "Science": _sky_picture(crop(entry.x)[..., 0])}
-        labels = [crop(entry.given), crop(entry.corrected)]
-        frames = np.array([crop(entry.cube[step]) for step in steps])
+        views = _sky_pictures(entry, window, scale)
+        labels = [_crop(label, window)[::-1] for label in (entry.given, entry.corrected)]
+        frames = np.array([_crop(entry.cube[step], window)[::-1] for step in steps])
         full_scale = 1.0  # a source's label has unit peak, so a faint response stays faint
     low = min(0.0, *(label.min() for label in labels))
     high = max(full_scale, *(label.max() for label in labels))
@@ -99,16 +103,48 @@ def data_uri(picture: np.ndarray, *, photo: bool = False, as_heat: bool = False)
     return f"data:image/{'jpeg' if lossy else 'png'};base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
-def _span(centre: float, size: int) -> tuple[int, int]:
-    length = min(size, WINDOW_SIDE)
-    return int(np.clip(round(centre) - length // 2, 0, size - length)), length
+def _window(entry: MapEntry, side: int) -> Window:
+    height, width = entry.x.shape[:2]
+    if entry.position is None:
+        return 0, 0, width, height
+    across, up = min(width, side), min(height, side)
+    left, bottom = np.clip(np.rint(entry.position) - [across // 2, up // 2], 0, [width - across, height - up])
+    return int(left), int(bottom), across, up
 
 
-def _sky_picture(sigmas: np.ndarray) -> np.ndarray:
+def _crop(image: np.ndarray, window: Window) -> np.ndarray:
+    left, bottom, width, height = window
+    return finite(image[bottom : bottom + height, left : left + width])
+
+
+def _matched(entry: MapEntry, window: Window, scale: tuple[float, float] | None) -> Matched:
+    spared = [entry.position] if entry.position else entry.sources or ()
+    return match_pair(_crop(entry.x, window), [(x - window[0], y - window[1]) for x, y in spared], scale)
+
+
+def _sky_pictures(entry: MapEntry, window: Window, scale: tuple[float, float] | None) -> dict[str, np.ndarray]:
+    """Science and template share one stretch, which leaves room for the light at the candidate's place."""
+    fitted = _window(entry, _FITTED_SIDE)
+    matched, inner = _matched(entry, fitted, scale), (window[0] - fitted[0], window[1] - fitted[1], *window[2:])
+    difference = ndimage.gaussian_filter(matched.difference, _SMOOTHING) / _SMOOTHED_NOISE
+    science, template, difference = (_crop(one, inner) for one in (matched.science, matched.template, difference))
+    near = np.ones(science.shape, bool)
+    if entry.position:
+        y, x = np.indices(science.shape)
+        near = np.hypot(x + window[0] - entry.position[0], y + window[1] - entry.position[1]) <= 3
+    brightest = max(8.0, science[near].max(initial=0), template[near].max(initial=0))
+    reach = max(6.0, np.abs(difference[near]).max(initial=0) if entry.position else 0)
+    views = {
+        "Difference": _stretched(difference, -reach, reach, 6),
+        "Science": _stretched(science, -2, brightest, 3),
+        "Template": _stretched(template, -2, brightest, 3),
+    }
+    return {name: shrink(view, CUTOUT_SIDE)[::-1] for name, view in views.items()}
+
+
+def _stretched(sigmas: np.ndarray, low: float, high: float, softening: float) -> np.ndarray:
     """An asinh stretch: linear in the noise, logarithmic on stars."""
-    softening = 3.0
-    low, high = np.arcsinh(np.array([-2.0, max(10.0, np.percentile(sigmas, 99.7))]) / softening)
-    return levels(np.arcsinh(sigmas / softening), low, high)
+    return levels(np.arcsinh(sigmas / softening), np.arcsinh(low / softening), np.arcsinh(high / softening))
 
 
 def _label_picture(label: np.ndarray, low: float, high: float) -> np.ndarray:

@@ -25,14 +25,14 @@ _STYLE = {"text.parse_math": False, "font.size": 9, "axes.titlesize": 9, "image.
 _FIGURES: dict[type, Callable[[Any, Report], dict[str, Figure]]] = {
     ClassEntry: lambda rows, report: {"histories.png": histories_figure(rows, report.classes, report.support_steps)},
     MapEntry: lambda maps, report: {
-        "labels.png": labels_figure(maps),
+        "labels.png": labels_figure(maps, pictures.flux_scale(report.entries)),
         **({"cube.png": cube_figure(maps[0], report.support_steps)} if len(maps[0].cube) else {}),
     },
 }
 
 
 def write_plots(report: Report, folder: Path) -> list[Path]:
-    entries = report.entries[:_EXAMPLES]
+    entries = [entry for entry in report.entries if _has_result(entry)][:_EXAMPLES]
     written = []
     # The user's own style is set aside: it may ask for TeX, which would read ids as formulas.
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
@@ -42,6 +42,10 @@ def write_plots(report: Report, folder: Path) -> list[Path]:
                 figure.savefig(scratch, dpi=120)
             written.append(folder / name)
     return written
+
+
+def _has_result(entry: Any) -> bool:
+    return not entry.role and np.isfinite(getattr(entry, "score", getattr(entry, "confidence", 0)))
 
 
 def histories_figure(entries: Sequence[ClassEntry], classes: Sequence[str], support_steps: int) -> Figure:
@@ -65,7 +69,7 @@ def histories_figure(entries: Sequence[ClassEntry], classes: Sequence[str], supp
         image.set_xlabel("Frame")
         for axes in (lines, image):
             axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-        if entry.x is not None:
+        if entry.x is not None and pictures.is_image(entry.x):
             _show(picture, pictures.input_picture(entry.x), f"Confidence {entry.confidence:.1%}")
         else:
             _write_cells(picture, entry.cells, f"Confidence {entry.confidence:.1%}")
@@ -81,9 +85,9 @@ def _write_cells(axes: Any, cells: Sequence[tuple[str, str]], title: str) -> Non
     axes.text(0, 1, "\n".join(lines), transform=axes.transAxes, va="top", fontsize=8, parse_math=False)
 
 
-def labels_figure(entries: Sequence[MapEntry]) -> Figure:
-    """Each row: template and science, or the input, then the given and the corrected label."""
-    drawn = [pictures.map_pictures(entry, 1) for entry in entries]
+def labels_figure(entries: Sequence[MapEntry], scale: tuple[float, float] | None = None) -> Figure:
+    """Each row: difference, science and template, or the input, then the given and the corrected label."""
+    drawn = [pictures.map_pictures(entry, 1, scale) for entry in entries]
     columns = len(drawn[0].views)
     figure, grid = _grid(len(entries), columns, (2.4 * columns, 2.6), wspace=0.05, hspace=0.3)
     for row, entry, shown in zip(grid, entries, drawn, strict=True):

@@ -25,8 +25,8 @@ def read_stored(path: Path) -> list[Verdict]:
         pairs = zip(table.numbers(prefix + "x").tolist(), table.numbers(prefix + "y").tolist(), strict=True)
         return [None if np.isnan(pair).any() else pair for pair in pairs]
 
-    labels = [label or None for label in table.get("label")]
-    return list(map(Verdict, table["id"], table["verdict"], labels, positions(""), positions("from_")))
+    labels, ruled_out = ([label or None for label in table.get(name)] for name in ("label", "not_label"))
+    return list(map(Verdict, table["id"], table["verdict"], labels, positions(""), positions("from_"), ruled_out))
 
 
 def read_for(path: Path, data: Dataset[Labels]) -> tuple[list[Verdict], dict[str, np.ndarray]]:

@@ -1,7 +1,7 @@
 """What a task makes of its models' outputs: files, arrays, a report and scores."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -74,8 +74,8 @@ class Outputs(ABC):
     def answers(self) -> Answers: ...
 
     @abstractmethod
-    def report(self, history: list[Outcome], evolve: Evolve) -> Report:
-        """The content of the report. The loop adds its key and warnings."""
+    def report(self, history: list[Outcome], evolve: Evolve, asked: Sequence[int] = ()) -> Report:
+        """The content of the report, which also draws the rows `asked` for. The loop adds what it knows of the run."""
 
     @abstractmethod
     def evaluate(self, history: list[Outcome], truth: Path) -> Findings:
@@ -83,4 +83,8 @@ class Outputs(ABC):
 
     def proposed(self) -> Rows | None:
         """The corrected labels that a reviewer accepts, where a verdict cannot spell them out."""
+        return None
+
+    def proposed_label(self, row: int) -> str | None:
+        """The same, where it has a name."""
         return None

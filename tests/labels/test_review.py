@@ -7,6 +7,7 @@ from report.samples import class_data, mask_data, source_data, sources_in
 from keras_selfish import console
 from keras_selfish.data.splits import doubted_rows
 from keras_selfish.errors import InputError
+from keras_selfish.labels.masks import mask_digest
 from keras_selfish.labels.review import Verdict, apply_verdicts, merge, read_verdicts, write_verdicts
 
 
@@ -64,7 +65,7 @@ def test_every_problem_is_listed_with_its_row(read):
     lines = {
         "r9,accept,dog": "row 2: id 'r9' is not in the data",
         "r0,accept,owl": "row 3: label 'owl' is not a class",
-        "r1,maybe,dog": "row 4: verdict 'maybe' is none of accept, reject, correct",
+        "r1,maybe,dog": "row 4: verdict 'maybe' is none of accept, reject, correct, withdraw",
         "r2,accept,": "row 5: accept needs the final label",
         "r3,reject,dog": "row 6: reject keeps the given label, 'cat'",
         "r4,accept,dog": "7 problems",
@@ -145,6 +146,31 @@ def test_a_later_verdict_on_the_same_thing_wins():
         assert merge([moved], [Verdict("a", "reject", position=place)]) == [Verdict("a", "reject", position=place)]
     removed, nothing_new = Verdict("a", "remove", position=(9, 9)), Verdict("a", "reject")
     assert merge([here, removed], [nothing_new]) == [removed, nothing_new]
+
+
+def test_a_withdrawal_takes_back_one_verdict_and_is_not_kept(read):
+    old = [Verdict("r0", "accept", position=(5, 5)), Verdict("r0", "reject", position=(20, 5)), Verdict("r1", "reject")]
+    assert merge(old, read("id,verdict,x,y\nr0,withdraw,5.5,5\nr1,Withdrawn,,\n", source_data(2))) == [old[1]]
+    with pytest.raises(InputError, match="contradicts"):
+        read("id,verdict,label\nr0,withdraw,\nr0,reject,\n", class_data([-1]))
+
+
+def test_rejections_on_an_unlabelled_row_add_up(read):
+    data = class_data([-1, -1])
+    verdicts = merge([Verdict("r0", "reject", ruled_out="dog")], read("id,verdict,not_label\nr0,reject,CAT\n", data))
+    chances = apply_verdicts(data, verdicts).labels.without_ruled_out(np.array([[0.5, 0.5, 0]] * 2))
+    assert chances[np.array([1, 0])].tolist() == [[0.5, 0.5, 0], [0, 0, 1]]
+    assert merge(verdicts, [Verdict("r0", "correct", "dog")]) == [Verdict("r0", "correct", "dog")]
+    with pytest.raises(InputError, match="rule out every class"):
+        apply_verdicts(data, [*verdicts, Verdict("r0", "reject", ruled_out="fox")])
+
+
+def test_a_mask_that_nobody_saw_is_not_accepted(tmp_path):
+    data, proposed = mask_data(np.zeros((1, 2, 2, 1))), np.ones((1, 2, 2, 1))
+    (tmp_path / "a.csv").write_text(f"id,verdict,shown\nr0,accept,{mask_digest(proposed[0])}\n")
+    assert read_verdicts(tmp_path / "a.csv", data, proposed) == [Verdict("r0", "accept")]
+    with pytest.raises(InputError, match="row 2: the run now proposes another mask"):
+        read_verdicts(tmp_path / "a.csv", data, proposed / 2)
 
 
 def test_stored_verdicts_must_still_fit_the_data():

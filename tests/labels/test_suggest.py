@@ -9,7 +9,7 @@ from report.samples import class_data, mask_data, source_data
 from keras_selfish import console
 from keras_selfish.cli.suggest_gold import suggest_gold as command
 from keras_selfish.errors import InputError
-from keras_selfish.labels.suggest import suggest_gold, write_suggestions
+from keras_selfish.labels.suggest import default_count, suggest_gold, write_suggestions
 from keras_selfish.readers.load import load
 from keras_selfish.settings import DataSettings
 
@@ -26,6 +26,13 @@ def test_every_row_is_equally_likely_whatever_its_place_or_object():
     picked = np.bincount(np.concatenate([suggest_gold(data, 50, seed) for seed in range(300)]), minlength=100) / 300
     assert np.abs(picked - 0.5).max() < 0.12  # 4 standard errors
     assert abs(picked[:60].mean() - picked[60:].mean()) < 0.04
+
+
+@pytest.mark.parametrize(
+    ("rows", "classes", "count"), [(2, 2, 1), (60, 2, 20), (400, 2, 100), (900, 50, 250), (50_000, 2, 500)]
+)
+def test_the_default_count_suits_the_data(rows, classes, count):
+    assert default_count(class_data(np.arange(rows) % classes)) == count
 
 
 def test_the_seed_decides():
@@ -94,3 +101,10 @@ def test_the_corrected_table_becomes_gold_and_is_never_overwritten(source_withou
     with pytest.raises(InputError, match="exists"):
         CliRunner().invoke(command, arguments, catch_exceptions=False)
     assert table.read_text() == corrected
+    table.unlink()
+    CliRunner().invoke(command, arguments, catch_exceptions=False)  # its own page is no obstacle
+    table.unlink()
+    table.with_suffix(".html").write_text("mine")
+    with pytest.raises(InputError, match="did not write it"):
+        CliRunner().invoke(command, arguments, catch_exceptions=False)
+    assert table.with_suffix(".html").read_text() == "mine"

@@ -3,22 +3,17 @@
 import csv
 import dataclasses
 import io
-import shutil
+import shlex
 
 import numpy as np
 import pytest
 from PIL import Image
+from report.browsing import expect, find, press, save
 from report.samples import HEIGHT, WIDTH, class_data, class_entry, mask_data, mask_entry, source_data, source_entry
 
 from keras_selfish.labels.review import Verdict, read_verdicts
 from keras_selfish.report.content import Figure, NoiseMatrix, Progress, Report
-from keras_selfish.report.page import render_page
 
-playwright = pytest.importorskip("playwright.sync_api", reason="the page is tested with Playwright")
-expect = playwright.expect
-
-OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
-OFFLINE += ["--disable-gpu", "--no-first-run", "--host-resolver-rules=MAP * ~NOTFOUND"]
 PETS = Report(
     "pets",
     ["Changed 3 labels."],
@@ -31,48 +26,6 @@ PETS = Report(
     ],
 )
 PET_DATA = class_data([0, 0, 1, -1], PETS.classes)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not chromium:
-        pytest.skip("there is no chromium on PATH")
-    with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=chromium, args=OFFLINE)
-
-
-@pytest.fixture
-def visit(browser, tmp_path):
-    """Opens a report in a new tab. Any error in the page, or request beyond the file, fails the test."""
-    context, faults = browser.new_context(viewport={"width": 1300, "height": 900}), []
-    context.on("request", lambda sent: sent.url.startswith(("data:", tmp_path.as_uri())) or faults.append(sent.url))
-    context.on("weberror", lambda failure: faults.append(failure.error))
-    context.on("console", lambda message: message.type != "error" or faults.append(message.text))
-
-    def visit(report, before=""):
-        (tmp_path / "report.html").write_text(render_page(report), encoding="utf-8")
-        page = context.new_page()
-        page.add_init_script(before)
-        page.goto((tmp_path / "report.html").as_uri())
-        return page
-
-    yield visit
-    context.close()
-    assert faults == []
-
-
-def press(page, keys):
-    for key in keys.split():
-        page.keyboard.press(key)
-
-
-def save(page, folder):
-    with page.expect_download() as download:
-        page.keyboard.press("s")
-    path = folder / download.value.suggested_filename
-    download.value.save_as(path)
-    return path
 
 
 def brightness(picture, x, y, size=(HEIGHT, WIDTH)):
@@ -95,7 +48,7 @@ def test_keyboard_verdicts_outlive_a_reload_and_are_read_back(visit, tmp_path):
         Verdict("r0", "accept", "dog"),
         Verdict("r1", "reject", "cat"),
         Verdict("r2", "correct", "ferret"),
-        Verdict("r3", "reject", None),
+        Verdict("r3", "reject", ruled_out="fox"),
     ]
 
 
@@ -140,13 +93,14 @@ def test_filters(visit):
         expect(tiles).to_have_count(len(wanted))
         expect(tiles).to_contain_text(wanted)
         page.select_option(f"[name={name}]", label="any")
-    page.get_by_label("Confidence from").fill("0.85")
+    page.get_by_label("Confidence from").fill("85")
     expect(tiles).to_have_count(2)
-    page.get_by_label("Id contains").press_sequentially("r2")
-    expect(page.locator("#shown")).to_have_text("Nothing matches.")
-    page.get_by_label("Id contains").fill("")
+    page.get_by_label("Find an id").press_sequentially("r2")
+    expect(tiles).to_contain_text(["dog → cat"])
+    page.get_by_label("Find an id").fill("")
     page.get_by_label("Your verdict").select_option("none")
-    press(page, "Escape a")
+    page.get_by_label("Confidence from").press("Enter")
+    press(page, "a")
     expect(tiles).to_contain_text(["cat → fox"])
     expect(tiles).to_have_count(1)
     expect(page.locator("#tally")).to_have_text("1 of 4 judged")
@@ -158,19 +112,22 @@ def test_the_list_follows_the_open_entry(visit):
     expect(page.locator("#shown")).to_have_text("31–60 of 70")
     press(page, "k")
     expect(page.locator("#shown")).to_have_text("1–30 of 70")
+    page.set_viewport_size({"width": 1100, "height": 500})
+    press(page, "k j")
+    expect(page.locator("#tiles [aria-current=true]")).to_be_in_viewport(ratio=1)
     page.locator("#tiles button").nth(4).click()
     expect(page.locator("#entry-id")).to_have_text("#5 · r4")
 
 
 def test_the_slider_goes_through_a_history(visit):
     page = visit(dataclasses.replace(PETS, support_steps=2))
-    expect(page.locator("#views .legend")).to_contain_text("dog: 100.0%")
+    expect(page.locator("#frames .legend")).to_contain_text("dog: 100.0%")
     press(page, ". . ,")
-    expect(page.locator("#step")).to_have_text("Frame 1 of 4, support phase")
+    expect(page.locator("#step")).to_have_text("Frame 1 of 4, training on checked rows")
     page.get_by_role("slider").press("End")
     press(page, ". ArrowLeft")
-    expect(page.locator("#step")).to_have_text("Frame 3 of 4, selfish phase")
-    expect(page.locator("#views .legend")).to_contain_text("dog: 25.0%")
+    expect(page.locator("#step")).to_have_text("Frame 3 of 4, training on this row alone")
+    expect(page.locator("#frames .legend")).to_contain_text("dog: 25.0%")
 
 
 def test_a_source_is_drawn_at_its_ring_and_fades_through_the_cube(visit):
@@ -179,6 +136,9 @@ def test_a_source_is_drawn_at_its_ring_and_fades_through_the_cube(visit):
     assert brightness(science, 25, 6) > 240 > 150 > brightness(page.get_by_role("img", name="Template"), 25, 6)
     ring = science.locator("circle")
     assert (ring.get_attribute("cx"), ring.get_attribute("cy")) == ("25.5", "17.5")
+    assert brightness(page.get_by_role("img", name="Difference"), 25, 6) > 240
+    press(page, "m .")
+    expect(ring).to_be_hidden()
     seen = []
     for frame in "024":
         page.get_by_role("slider").fill(frame)
@@ -187,11 +147,15 @@ def test_a_source_is_drawn_at_its_ring_and_fades_through_the_cube(visit):
 
 
 def test_sources_are_accepted_moved_confirmed_and_removed(visit, tmp_path):
-    entries = [source_entry("r0", (5, 6)), source_entry("r0", (20, 6)), source_entry("r1", (30, 6.5))]
+    entries = [
+        source_entry("r0", (5, 6), family="a"),
+        source_entry("r1", (30, 6.5)),
+        source_entry("r0", (20, 6), family="a"),
+    ]
     entries += [source_entry("r2", (10, 10)), *(source_entry(name, (7, 7), doubtful=True) for name in ("r3", "r4"))]
     page = visit(Report("sky", [], entries=entries))
-    expect(page.locator("#entry-facts")).to_contain_text("This cutout has 2 entries")
-    press(page, "a r c ArrowRight ArrowRight ArrowRight ArrowUp Shift+ArrowUp Enter")
+    expect(page.locator("#kin-title")).to_contain_text("2 entries are of one cutout")
+    press(page, "a r c ArrowRight ArrowRight ArrowRight ArrowUp Shift+ArrowUp Enter c")
     science = page.get_by_role("img", name="Science")
     side = science.bounding_box()["width"]
     science.click(position={"x": side / 4, "y": side / 4})
@@ -208,6 +172,7 @@ def test_sources_are_accepted_moved_confirmed_and_removed(visit, tmp_path):
 
 def test_a_click_in_a_cropped_cutout_is_in_the_cutouts_pixels(visit):
     page = visit(Report("sky", [], entries=[source_entry("r0", (150, 60), size=(100, 200))]))
+    press(page, "c")
     page.get_by_role("img", name="Science").click()
     x, y = map(float, page.locator("#moved").inner_text().strip("()").split(","))
     assert (x, y) == pytest.approx((149.5, 59.5), abs=0.4)
@@ -230,10 +195,15 @@ def test_text_stays_text_in_the_page_and_in_the_saved_table(visit, tmp_path):
             trust=[Figure(markup, 0.5, note=markup)],
             baselines=[Figure(markup, 0.5, note=markup)],
             warnings=[markup],
-            progress=[Progress({markup: [0.5]}, 1)],
+            progress=[Progress({markup: [0.5, 0.6]}, 1)],
             diagnostic=NoiseMatrix(np.full((7, 7), 1 / 7)),
             classes=texts,
-            entries=[class_entry(text, 0, row, classes=7) for row, text in enumerate(texts)],
+            about={markup: markup},
+            run=markup,
+            entries=[
+                class_entry(text, 0, row, classes=7, cells=[(markup, text)] * row, flags=[markup])
+                for row, text in enumerate(texts)
+            ],
         )
     )
     expect(page.locator("h1")).to_have_text(markup)
@@ -244,3 +214,90 @@ def test_text_stays_text_in_the_page_and_in_the_saved_table(visit, tmp_path):
     assert read_verdicts(path, class_data([0] * 7, texts, texts)) == [Verdict(text, "accept", text) for text in texts]
     with path.open(encoding="utf-8-sig", newline="") as file:
         assert [row["id"] for row in csv.DictReader(file)][1:4] == ["'=1+1", "'@SUM(A1)", "-5"]
+
+
+def test_a_click_on_a_picture_places_nothing(visit, tmp_path):
+    page = visit(Report("sky", [], entries=[source_entry("r0", (5, 6))]))
+    page.get_by_role("img", name="Science").click()
+    page.get_by_role("button", name="Accept").click()
+    assert read_verdicts(save(page, tmp_path), source_data(1)) == [Verdict("r0", "accept", position=(5, 6))]
+
+
+def test_a_typed_class_cannot_be_lost_to_accept(visit, tmp_path):
+    page = visit(PETS)
+    press(page, "c f o")
+    expect(page.locator("#accept")).to_be_hidden()
+    page.locator("#entry-facts").click()
+    press(page, "a j")
+    page.get_by_role("button", name="Done").click()
+    assert read_verdicts(save(page, tmp_path), PET_DATA) == [Verdict("r0", "correct", "fox")]
+
+
+def test_nothing_unseen_is_judged(visit, tmp_path):
+    page = visit(dataclasses.replace(PETS, warnings=["A long summary."] * 60), at="")
+    press(page, "r")
+    expect(page.locator("#accept")).to_be_in_viewport()
+    page.locator("#accept").dblclick()
+    expect(page.locator("#tally")).to_have_text("1 of 4 judged")
+    press(page, "j j a r 1 x")
+    expect(page.locator("#end")).to_have_text("End of the list. 2 of its entries have no verdict.")
+    verdicts = read_verdicts(save(page, tmp_path), PET_DATA)
+    assert verdicts == [Verdict("r0", "accept", "dog"), Verdict("r3", "accept", "fox")]
+
+
+def test_verdicts_outlive_a_new_result_that_moves_or_lacks_their_entries(visit, tmp_path):
+    press(visit(Report("sky", [], entries=[source_entry("r0", (5, 6)), source_entry("r1", (9, 9))])), "a r")
+    page = visit(Report("sky", [], entries=[source_entry("r2", (5, 6)), source_entry("r0", (5.4, 6))]))
+    expect(page.locator("#tiles li")).to_contain_text(["0.900", "accepted", "rejected"])
+    verdicts = read_verdicts(save(page, tmp_path), source_data(3))
+    assert verdicts == [Verdict("r0", "accept", position=(5, 6)), Verdict("r1", "reject", position=(9, 9))]
+
+
+def test_a_mask_that_has_changed_is_judged_again(visit):
+    report = Report("masks", [], entries=[mask_entry("r0")])
+    press(visit(report), "a")
+    changed = dataclasses.replace(report.entries[0], corrected=report.entries[0].corrected / 2)
+    page = visit(dataclasses.replace(report, entries=[changed]))
+    expect(page.locator("#entry-facts")).to_contain_text("Judge it again")
+    expect(page.locator("#save")).to_be_disabled()
+
+
+def test_an_exact_id_comes_first_and_an_undrawn_one_gets_its_command(visit):
+    ids = ["241", "124", "24", "2", "it's"]
+    entries = [class_entry(name, 0, 1) for name in ids[:3]]
+    page = visit(dataclasses.replace(PETS, entries=entries, run="my run", rows={"id": ids, "Given": list("abcde")}))
+    find(page, "24")
+    expect(page.locator("#entry-id")).to_have_text("#3 · 24")
+    page.get_by_label("Find an id").fill("2")
+    expect(page.locator("#undrawn dd")).to_have_text("d")
+    expect(page.locator("#accept")).to_be_hidden()
+    page.get_by_label("Find an id").fill("IT")
+    expect(page.locator("#undrawn")).to_contain_text("it's is not drawn")
+    command = shlex.split(page.locator("#undrawn code").inner_text())
+    assert command == ["keras-selfish", "report", "--run", "my run", "--id", "it's"]
+
+
+@pytest.mark.parametrize(("width", "height"), [(360, 640), (1280, 450)])
+def test_the_controls_stay_in_view_on_a_small_screen(visit, width, height):
+    curve = [(60000 + day, 10.0 * day, 3.0, "gr"[day % 2]) for day in range(5)]
+    entries = [source_entry(name, (5, 6), facts={"S/N": "12.5"}, light_curve=curve) for name in "ab"]
+    page = visit(Report("sky", [], entries=entries))
+    page.set_viewport_size({"width": width, "height": height})
+    page.get_by_role("button", name="Next").click()
+    expect(page.locator("#entry-id")).to_have_text("#2 · b")
+    expect(page.locator("#measures")).to_have_text("S/N12.5")
+    expect(page.get_by_role("img", name="Light curve").locator(".point")).to_have_count(5)
+    press(page, "c")
+    for part in (page.locator("#done"), page.get_by_role("img", name="Difference")):
+        expect(part).to_be_in_viewport(ratio=0.99)
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+
+
+def test_blinking_swaps_science_and_template_in_one_place(visit):
+    page = visit(Report("sky", [], entries=[source_entry("r0", (25, 6), frames=0)]))
+    press(page, "b")
+    seen = []
+    for time in (100, 600):
+        page.evaluate("time => document.getAnimations().forEach((one) => (one.pause(), one.currentTime = time))", time)
+        seen.append(brightness(page.get_by_role("img", name="Science"), 25, 6))
+    assert seen[0] > 240 > 150 > seen[1]

@@ -9,6 +9,7 @@ from PIL import Image
 from report.samples import class_entry, mask_entry, source_entry
 
 from keras_selfish.report import charts, pictures, plots
+from keras_selfish.report.comparison import compare
 from keras_selfish.report.content import Figure, NoiseMatrix, Progress, PurityCurve, Report, entry_limit
 from keras_selfish.report.page import render_page
 from keras_selfish.report.write import write_report
@@ -53,13 +54,13 @@ def test_the_unrolled_cube_has_a_row_for_each_phase():
 
 @pytest.mark.parametrize("position", [(3, 20), (150, 60), (199, 0)])
 def test_the_ring_in_a_plot_is_on_the_source(position):
-    template, science, *_ = plots.labels_figure([source_entry("a", position, size=(100, 200))]).axes
+    _, science, template, *_ = plots.labels_figure([source_entry("a", position, size=(100, 200))]).axes
     column, row = map(int, science.lines[0].get_xydata()[0])
     assert science.images[0].get_array()[row, column] == 255
     assert template.images[0].get_array()[row, column] < 150
 
 
-@pytest.mark.parametrize("shape", [(1,), (20_000,), (9, 7), (9, 7, 2), (9, 7, 4), (500, 2, 3), (4, 4, 4, 1)])
+@pytest.mark.parametrize("shape", [(9, 7), (9, 7, 2), (9, 7, 4), (500, 2, 3)])
 def test_any_input_of_a_users_model_becomes_a_small_picture(shape):
     picture = pictures.input_picture(np.random.default_rng(0).normal(size=shape))
     assert max(Image.fromarray(picture).size) <= 96
@@ -97,8 +98,9 @@ def test_progress_has_gaps_and_marks_the_kept_super_epoch():
 
 @pytest.mark.parametrize("value", [0, 0.5, 1])
 @pytest.mark.parametrize("unit", ["share", "count", "number"])
-def test_one_super_epoch_is_a_point_inside_the_chart(value, unit):
-    [[(_, y)]] = charts.progress_chart(Progress({"Ours": [value]}, 1, unit)).lines["Ours"]
+def test_one_point_is_no_chart_and_a_flat_line_is_inside_one(value, unit):
+    assert charts.progress_chart(Progress({"Ours": [value]}, 1, unit)) is None
+    [[(_, y), _]] = charts.progress_chart(Progress({"Ours": [value] * 2}, 1, unit)).lines["Ours"]
     assert 0 <= y <= 1
 
 
@@ -114,7 +116,7 @@ def test_the_noise_matrix_names_its_largest_mistake(count):
 def test_pictures_that_do_not_compress_still_fit_and_the_page_says_what_it_lacks():
     entry = source_entry("a", (40, 40), size=(80, 80), frames=61)
     entry = dataclasses.replace(entry, cube=np.random.default_rng(0).random(entry.cube.shape))
-    page = render_page(Report("key", [], candidates=50_000, entries=[entry] * 50_000))
+    page = render_page(Report("key", [], candidates=50_000, entries=[entry] * 400))
     count = len(entries_of(page))
     assert 15e6 < len(page.encode()) < 20e6 and count >= 100
     for note in [f"holds {count} of 50,000", "16 of its 61 frames", "cropped to 64 px"]:
@@ -126,7 +128,7 @@ def test_endless_text_still_fits():
     entries = [class_entry(text, 0, 1)] * 20
     report = Report("key", [text] * 500, [Figure(text, 1, note=text)] * 500, warnings=[text] * 500, classes=CLASSES)
     page = render_page(dataclasses.replace(report, entries=entries))
-    assert len(page.encode()) < 20e6 and "And 400 more" in page and "holds 1 of 20" in page
+    assert len(page.encode()) < 20e6 and "And 400 more" in page and "holds 2 of 20" in page
 
 
 def test_a_history_keeps_its_ends_and_the_classes_that_matter():
@@ -144,5 +146,21 @@ def test_large_rows_get_fewer_entries():
 
 
 def test_nearly_equal_shares_get_short_axis_labels():
-    chart = charts.progress_chart(Progress({"Ours": [0.97821], "Baseline": [0.97806]}, 1))
+    chart = charts.progress_chart(Progress({"Ours": [0.97821] * 2, "Baseline": [0.97806]}, 1))
     assert max(len(text) for _, text in chart.y_ticks) <= len("97.5%")
+
+
+def test_the_comparison_is_no_stronger_than_the_intervals():
+    others = [Figure("Low", 0.5, (0.4, 0.6)), Figure("Near", 0.78, (0.7, 0.85)), Figure("High", 0.95, (0.9, 0.99))]
+    others += [Figure("Paired", 0.78, (0.7, 0.85), lead=(0.01, 0.03)), Figure("Unknown", None)]
+    assert compare([Figure("Ours", 0.8, (0.75, 0.85)), *others], "of the labels right") == [
+        "This result gets 80.0% (likely 75.0% to 85.0%) of the labels right.",
+        "It is worse than high (95.0%, likely 90.0% to 99.0%).",
+        "It beats low (50.0%, likely 40.0% to 60.0%) and paired (78.0%, likely 70.0% to 85.0%).",
+        "The checked rows are too few to tell it from near (78.0%, likely 70.0% to 85.0%).",
+    ]
+
+
+def test_features_are_never_drawn():
+    [shown] = entries_of(render_page(Report("key", [], classes=CLASSES, entries=[class_entry("a", 0, 1, shape=(9,))])))
+    assert shown["look"] == {}

@@ -1,6 +1,7 @@
 """The results for class labels: `labels.csv`, the report and the scores."""
 
 import dataclasses
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from keras_selfish.exports.original import Original
 from keras_selfish.labels.classes import UNLABELLED, ClassLabels
 from keras_selfish.readers.truth import read_true_classes
 from keras_selfish.report.content import Report
+from keras_selfish.report.plain import plain_entry
 from keras_selfish.tasks.classes import telling
 from keras_selfish.tasks.classes.decisions import Decisions, calibration_error, decide, most_likely, score_labels
 from keras_selfish.tasks.classes.notes import ClassNotes
@@ -65,11 +67,18 @@ class ClassOutputs(Outputs):
             self._columns(shown),
         )
 
-    def report(self, history: list[Outcome], evolve: Evolve) -> Report:
+    def report(self, history: list[Outcome], evolve: Evolve, asked: Sequence[int] = ()) -> Report:
         names = self.data.labels.names
-        return telling.build_report(
+        report = telling.build_report(
             self.data, names, self.decisions, self.outcome, history, evolve, self.support_frames
         )
+        drawn = {entry.id for entry in report.entries}
+        more = [plain_entry(self.unreviewed, row, "gold" if self.data.gold[row] else "") for row in asked]
+        entries = [*report.entries, *(entry for entry in more if entry.id not in drawn)]
+        return dataclasses.replace(report, entries=entries)
+
+    def proposed_label(self, row: int) -> str | None:
+        return self.data.labels.names[self.decisions.labels[row]]
 
     def evaluate(self, history: list[Outcome], truth: Path) -> Findings:
         rows, decisions, classes = self.outcome.doubted, self.decisions, len(self.data.labels.names)
@@ -122,6 +131,7 @@ class ClassOutputs(Outputs):
     def _decide(self, outcome: Outcome) -> Decisions:
         """Changes count from the user's own labels, whether E2L or a verdict made them."""
         labels, own = self.data.labels, self.unreviewed.labels.given
+        outcome = dataclasses.replace(outcome, outputs=labels.without_ruled_out(outcome.outputs))
         decisions = decide(outcome, labels.given, labels.lacking_in(self.data.gold), self.config.classes.threshold)
         overruled = own != labels.given
         decisions.given_confidence[overruled] = np.where(own[overruled] == UNLABELLED, np.nan, 0)

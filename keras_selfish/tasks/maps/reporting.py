@@ -1,17 +1,17 @@
 """What a run says of its result, in the terminal and in the report."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
-from keras_selfish.report.content import Figure, MapEntry, Progress, PurityCurve, Report, entry_limit
+from keras_selfish.report.content import ORDINARY, OURS, Figure, MapEntry, Progress, PurityCurve, Report, entry_limit
+from keras_selfish.tasks.maps import shown
 from keras_selfish.tasks.maps.estimates import Estimates, estimate
 from keras_selfish.tasks.maps.objects import Candidate
 from keras_selfish.tasks.maps.search import Search
 from keras_selfish.tasks.outputs import Evolve
 from keras_selfish.tasks.records import Outcome
-
-_DOUBTFUL_SHARE = 0.1  # of the gallery, at most
 
 
 def sentences(ours: Search, baseline: Search, estimates: Estimates | None) -> list[str]:
@@ -36,20 +36,27 @@ def sentences(ours: Search, baseline: Search, estimates: Estimates | None) -> li
 
 
 def build_report(
-    ours: Search, baseline: Search, kept: Outcome, history: list[Outcome], evolve: Evolve, frames: int
+    ours: Search,
+    baseline: Search,
+    kept: Outcome,
+    history: list[Outcome],
+    evolve: Evolve,
+    frames: int,
+    asked: Sequence[int],
 ) -> Report:
-    estimates, name = estimate(ours) if kept.held_out else None, f"recall at {ours.purity:.0%} purity"
+    estimates, noun = estimate(ours) if kept.held_out else None, ours.objects.noun
     gallery = Report(
         key="",
         headline=sentences(ours, baseline, estimates),
-        candidates=len(ours.listing.candidates) + len(baseline.doubtful.candidates),
-        entries=_entries(ours, baseline, evolve, frames),
+        candidates=sum(map(len, shown.open_candidates(ours, baseline))),
+        entries=_entries(ours, baseline, evolve, frames, asked),
+        rows=shown.row_table(ours),
     )
     if estimates is None:  # the run's estimates are of its own rows
         return gallery
     note = "" if ours.trials.has_blanks else "Gold has no blank cutouts."
     chosen = None if estimates.recall is None or estimates.purity is None else (estimates.recall, estimates.purity)
-    series = {"E2L": "average_precision", "Primary model alone": "baseline_average_precision"}
+    series = {OURS: "average_precision", ORDINARY: "baseline_average_precision"}
     progress = {
         f"{title}: average precision": [outcome.assessment.figures[key] for outcome in history]
         for title, key in series.items()
@@ -57,44 +64,28 @@ def build_report(
     return dataclasses.replace(
         gallery,
         trust=[
-            Figure("Purity of the accepted list", estimates.purity, estimates.purity_interval, note),
-            Figure("Recall of the accepted list", estimates.recall, estimates.recall_interval),
+            Figure("Accepted ones that are real (purity)", estimates.purity, estimates.purity_interval, note),
+            Figure(f"Missed {noun}s that are now found (recall)", estimates.recall, estimates.recall_interval),
             Figure("False discoveries", estimates.false_discoveries, note=note, unit="count"),
-            Figure(f"Missed {ours.objects.noun}s in all", estimates.missed, unit="count"),
+            Figure(f"Missed {noun}s in all", estimates.missed, unit="count"),
         ],
-        baselines=[
-            Figure(f"Selfish Evolution: {name}", estimates.recall_at_purity, note=note),
-            Figure(f"Primary model alone: {name}", estimate(baseline).recall_at_purity, note=note),
-        ],
+        baselines=[_recall(OURS, estimates), _recall(ORDINARY, estimate(baseline))],
+        measure=f"of the {noun}s that the labels missed, in a list meant to be {ours.purity:.0%} real",
         progress=[Progress(progress, kept.number)],
         diagnostic=PurityCurve(*ours.calibration.curve(), chosen) if estimates.recall_at_purity is not None else None,
     )
 
 
-def gallery_places(candidates: int, accepted: int, room: int) -> list[int]:
-    """The best half shows what the run found. The other half lies around the threshold, where a person's time pays."""
-    if candidates <= room:
-        return list(range(candidates))
-    best, rest = room - room // 2, room // 2
-    first = min(max(best, accepted - rest // 2), candidates - rest)
-    return [*range(best), *range(first, first + rest)]
+def _recall(name: str, estimates: Estimates) -> Figure:
+    note = "" if estimates.purity is None else f"About {estimates.purity:.0%} of its list is real."
+    return Figure(name, estimates.recall, estimates.recall_interval, note)
 
 
-def _entries(ours: Search, baseline: Search, evolve: Evolve, frames: int) -> list[MapEntry]:
-    objects, listing, doubtful = ours.objects, ours.listing, baseline.doubtful
-    has_positions = objects.has_positions
+def _entries(ours: Search, baseline: Search, evolve: Evolve, frames: int, asked: Sequence[int]) -> list[MapEntry]:
+    objects, has_positions = ours.objects, ours.objects.has_positions
     limit = entry_limit(objects.data.x.shape[1:], (frames, *objects.data.x.shape[1:3], objects.channels))
-    # A verdict on a mask is on all of it, so a row is shown once.
-    new = [
-        (candidate, float(score), bool(accepted), False)
-        for candidate, score, accepted in zip(listing.candidates, listing.scores, listing.accepted, strict=True)
-        if has_positions or candidate is ours.best_of_row[candidate.row]
-    ]
-    doubts = [(one, float(score), False, True) for one, score in zip(doubtful.candidates, doubtful.scores, strict=True)]
-    doubts = doubts[: int(_DOUBTFUL_SHARE * limit)] if has_positions else []
-    places = gallery_places(len(new), sum(accepted for _, _, accepted, _ in new), limit - len(doubts))
-    shown = [new[place] for place in places] + doubts
-    rows = np.unique(np.array([candidate.row for candidate, *_ in shown], int))
+    chosen = shown.choose(ours, baseline, limit, asked)
+    rows = np.unique(np.array([candidate.row for candidate, *_ in chosen if not candidate.verdict], int))
     cubes = {row: baseline.heat_of(cube).max(axis=-1) for row, cube in zip(rows.tolist(), evolve(rows), strict=True)}
 
     def entry(candidate: Candidate, score: float, accepted: bool, in_doubt: bool) -> MapEntry:
@@ -108,13 +99,13 @@ def _entries(ours: Search, baseline: Search, evolve: Evolve, frames: int) -> lis
             corrected=corrected[window],
             position=candidate.position if has_positions else None,
             score=score,
-            cube=cubes[row][:, *window],
+            cube=cubes[row][:, *window] if row in cubes else np.empty((0, *given[window].shape[:2])),
             accepted=accepted,
             doubtful=in_doubt,
             verdict=candidate.verdict,
         )
 
-    return [entry(*one) for one in shown]
+    return shown.complete(ours, chosen, [entry(*one) for one in chosen], asked)
 
 
 def _count(number: int, noun: str) -> str:

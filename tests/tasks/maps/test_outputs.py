@@ -15,7 +15,7 @@ from keras_selfish.labels.review import apply_verdicts
 from keras_selfish.readers.checks import check_gold
 from keras_selfish.runs import config
 from keras_selfish.tasks.maps.outputs import MapOutputs
-from keras_selfish.tasks.maps.reporting import gallery_places
+from keras_selfish.tasks.maps.shown import gallery_places
 from keras_selfish.tasks.recipe import Resources
 from keras_selfish.tasks.records import HeldOut, Member, Outcome
 from keras_selfish.tasks.registry import make_recipe
@@ -95,8 +95,8 @@ def test_verdicts_are_on_one_source_and_stay_in_every_result(catalogue, tmp_path
     assert fits.getdata(tmp_path / "labels" / "40.fits")[[7, 15], [6, 17]] == pytest.approx(1, abs=0.15)
     assert fits.getdata(tmp_path / "labels" / "41.fits")[[7, 15], [6, 17]] == pytest.approx([0, 1], abs=0.15)
     assert not fits.getdata(tmp_path / "labels" / "42.fits").any()
-    first = outputs.report([outcome], still_cubes).entries[0]
-    assert (first.id, first.verdict, first.given.any()) == ("40", "accept", False)
+    judged = {(one.id, one.position) for one in outputs.report([outcome], still_cubes).entries if one.role == "judged"}
+    assert judged == {("40", A), ("41", A), ("42", None)}
     lines = [f"{40 + row},{x},{y}" for row, own in enumerate(train) for x, y in own[1] or [("", "")]]
     (tmp_path / "truth.csv").write_text("\n".join(["id,x,y", *lines]))
     figures = outputs.evaluate([outcome], tmp_path / "truth.csv").metrics
