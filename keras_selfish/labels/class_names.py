@@ -14,6 +14,10 @@ from keras_selfish.errors import InputError
 from keras_selfish.labels.classes import UNLABELLED, ClassLabels
 
 MULTI_LABEL = "multi-label data is not supported: each row needs one class"
+_RENAME = ". If it is one class, join its words with _"
+_PLAIN_SEPARATOR = re.compile(r"[,;|#\n\t，；、]")
+_WEAK_SEPARATORS = (re.compile(r"\s*[+&/]\s*|\s+and\s+"), re.compile(r"\s+"))
+_COMPASS = {"north", "south", "east", "west"}  # whose pairs are classes of their own
 
 
 def label_texts(y: np.ndarray, name: str) -> list[str]:
@@ -48,6 +52,7 @@ def _one_hot_texts(y: np.ndarray, name: str) -> list[str]:
 
 def encode(texts: Sequence[str], gold: np.ndarray, where: Callable[[int], str], problems: Problems) -> ClassLabels:
     """Classes are in numeric order if all are numbers, and else in the order of their text."""
+    texts = _spelled_alike(texts)
     distinct = {text for text in set(texts) if text.strip()}
     distinct -= _unlabelled_marks(distinct, {texts[row] for row in np.flatnonzero(gold).tolist()})
     numeric = all(map(is_number, distinct))
@@ -65,7 +70,9 @@ def encode(texts: Sequence[str], gold: np.ndarray, where: Callable[[int], str], 
             if len(name) > limits.MAX_CELL_CHARS:
                 problems.add(f"{where(texts.index(name))}: the label is over {limits.MAX_CELL_CHARS:,} characters long")
             elif _lists_classes(name, distinct):
-                problems.add(f"{where(texts.index(name))}: {quoted(name)} lists several classes; {MULTI_LABEL}")
+                problems.add(
+                    f"{where(texts.index(name))}: {quoted(name)} lists several classes; {MULTI_LABEL}{_RENAME}"
+                )
         _warn_of_lookalikes(names)
     return ClassLabels(given, names)
 
@@ -98,21 +105,45 @@ def _unlabelled_marks(distinct: set[str], in_gold: set[str]) -> set[str]:
     return marks
 
 
+def _spelled_alike(texts: Sequence[str]) -> Sequence[str]:
+    """pandas writes 1 as 1.0 in a column with gaps. Where both occur, the shorter stands for them."""
+    shortest: dict[str, str] = {}
+    whole = {text: found[1] for text in set(texts) if (found := re.fullmatch(r"(-?[0-9]+)([.,]0+)?", text))}
+    for text in sorted(whole, key=lambda text: (len(text), text)):
+        shortest.setdefault(whole[text], text)
+    if len(shortest) == len(whole):
+        return texts
+    return [shortest[whole[text]] if text in whole else text for text in texts]
+
+
 def _lists_classes(name: str, classes: Collection[str]) -> bool:
-    """`cat;dog` does if `cat` and `dog` are classes. ImageNet's `tench, Tinca tinca` does not."""
-    parts = {part.strip(" '\"") for part in re.split(r"[,;|]", name.strip("[]{}()"))} - {""}
-    if len(parts) < 2 or re.fullmatch(r"-?[0-9]+,0+", name):
+    """`cat;dog` does if `cat` and `dog` are classes. ImageNet's `tench, Tinca tinca` does not, nor `[0, 5]`."""
+    if re.fullmatch(r"-?[0-9]+,0+", name):
         return False
-    return (name[0] + name[-1] == "[]" and not all(map(is_number, parts))) or all(part in classes for part in parts)
+    # As Python, NumPy and JSON write a list of texts.
+    if re.search(r"""[\[({]\s*(["']).+?\1\s*,?\s*(["']).+?\2.*[\])}]""", name):
+        return True
+    inner = name.strip("[]{}()")
+    parts = {part.strip(" '\"\r") for part in _PLAIN_SEPARATOR.split(inner)} - {""}
+    if len(parts) > 1:
+        listed = name[0] + name[-1] == "[]" and not all(map(is_number, parts))
+        return listed or all(part in classes or f"[{part}]" in classes for part in parts)
+    splits = ({*separator.split(inner)} for separator in _WEAK_SEPARATORS)
+    return any(
+        len(parts) > 1
+        and all(part in classes or f"[{part}]" in classes for part in parts)
+        and not {part.casefold() for part in parts} <= _COMPASS
+        for parts in splits
+    )
 
 
 def _warn_of_lookalikes(names: list[str]) -> None:
     alike: dict[Any, list[str]] = {}
     for name in names:
-        letters = re.sub(r"[\s_\u200b]", "", unicodedata.normalize("NFKC", name).casefold())
+        letters = re.sub(r"[\s_\u200b]|(?<=[^\d.])\.$", "", unicodedata.normalize("NFKC", name).casefold())
         alike.setdefault(float(letters) if is_number(letters) else letters, []).append(name)
     if groups := [some(group) for group in alike.values() if len(group) > 1]:
         console.warn(
-            "These labels differ only in case, spacing or the form of a number, and are kept as separate classes: "
-            + "; ".join(groups[:10])
+            "These labels differ only in case, spacing, a full stop or the form of a number, "
+            "and are kept as separate classes: " + "; ".join(groups[:10])
         )

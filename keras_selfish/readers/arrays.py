@@ -42,7 +42,8 @@ def from_arrays(
     index = next((one for one in map(frames.index_of, (x, y, probabilities)) if one is not None), None)
     if index is not None:
         frames.warn_if_reordered(index, y=y, gold=gold, ids=ids, groups=groups, pred_probs=probabilities)
-        ids = frames.ids_of(index) if ids is None else ids
+    indexed = index is not None and ids is None
+    ids = frames.ids_of(index) if indexed else ids
     gold = frames.gold_by_index(gold, index)
     scores = None if probabilities is None else pred_probs.from_object(probabilities)
     if is_tf_dataset(x):
@@ -77,6 +78,7 @@ def from_arrays(
         given = _class_labels(y, gold, like, problems)
     problems.raise_if_any()
     data = Dataset(np.array(names), inputs, given, gold, checks.number_objects(objects), content=content)
+    data = dataclasses.replace(data, decoding={frames.IDS_FROM_INDEX: True}) if indexed else data
     data = with_pred_probs(data, scores, given if y is not None and y.ndim <= 2 else None, like)
     return like.labelled(data, "y") if like else data
 

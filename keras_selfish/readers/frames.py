@@ -1,14 +1,18 @@
 """What the index of a pandas object says about ids and gold."""
 
+import dataclasses
 import sys
 from typing import Any
 
 import numpy as np
 
 from keras_selfish import console
+from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.problems import some
 from keras_selfish.data.tables.cells import value_text
 from keras_selfish.errors import InputError
+
+IDS_FROM_INDEX = "ids_from_index"  # in `Dataset.decoding`
 
 
 def index_of(value: Any) -> Any:
@@ -23,6 +27,17 @@ def ids_of(index: Any) -> list[str] | None:
         return ids
     console.warn("The index has repeated or missing entries, so the rows are numbered from 0 instead.")
     return None
+
+
+def numbered_as(data: Dataset, earlier: Dataset | None) -> Dataset:
+    """A run that began by numbering its rows, as all of format 1 did, goes on so whatever the index."""
+    numbers = np.arange(len(data)).astype(str)
+    if earlier is None or IDS_FROM_INDEX in earlier.decoding or IDS_FROM_INDEX not in data.decoding:
+        return data
+    if not np.array_equal(earlier.ids, numbers[: len(earlier)]):
+        return data
+    decoding = {key: value for key, value in data.decoding.items() if key != IDS_FROM_INDEX}
+    return dataclasses.replace(data, ids=numbers, decoding=decoding)
 
 
 def warn_if_reordered(index: Any, **others: Any) -> None:

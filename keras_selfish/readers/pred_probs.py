@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from keras_selfish import console
-from keras_selfish.data.problems import some
+from keras_selfish.data.problems import quoted, some
 from keras_selfish.data.tables import read_table
 from keras_selfish.data.tables.cells import is_number, name_finder, value_text
 from keras_selfish.errors import InputError
 from keras_selfish.readers import streams
-from keras_selfish.readers.columns.gathering import is_frame
+from keras_selfish.readers.columns.gathering import ROLES, is_frame
 
 _PREFIX = re.compile(r"^(p|prob(a|ability)?|pred(_probs?)?|score|logit|class)[ _:(]+|\)$", re.IGNORECASE)
 _ROUNDING = 0.02
@@ -47,13 +47,16 @@ def from_file(path: Path, ids: Sequence[str], keep: np.ndarray, encoding: str) -
         scores = Scores(stream.name, stream.whole())
     else:
         table = read_table(path, encoding=encoding, every_column=True)
-        names = [name for name in table.columns if name not in ("id", "label") and table.headers[name]]
+        names = [name for name in table.columns if name not in ROLES and table.headers[name]]
+        names = [name for name in names if any(is_number(cell.replace(",", ".")) for cell in table[name][:100])]
         if not names:
             raise InputError(f"{path} needs a column for each class, with the class's name as its header")
         names.sort(key=table.places.__getitem__)
         scores = Scores(
             str(path), np.column_stack([table.numbers(n) for n in names]), [table.headers[n] for n in names]
         )
+        for row, column in np.argwhere(np.isnan(scores.values))[:1].tolist():
+            raise InputError(f"{table.where(row)}: the column {quoted(scores.headers[column])} has no number")
         if "id" in table:
             row_of = {id_: row for row, id_ in enumerate(table["id"])}
             wanted = np.array(ids)[keep].tolist()

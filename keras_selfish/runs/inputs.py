@@ -20,6 +20,7 @@ from keras_selfish.models.given import Expectation
 from keras_selfish.readers.checks import check_gold
 from keras_selfish.readers.features import other_choice, with_features
 from keras_selfish.readers.fingerprint import fingerprint
+from keras_selfish.readers.frames import numbered_as
 from keras_selfish.readers.inventory import TFDS_PREFIX
 from keras_selfish.readers.load import load
 from keras_selfish.runs import decoded
@@ -111,7 +112,7 @@ def decode(
     with console.collect_warnings() as warnings:
         if isinstance(source, Dataset):
             check_gold(source)
-            source = with_features(source, settings, expects.scaled)
+            source = with_features(numbered_as(source, earlier), settings, expects.scaled)
         else:
             source = load(source, settings, target, need_gold=True, scale=expects.scaled, earlier=earlier)
     if expects.scaling:

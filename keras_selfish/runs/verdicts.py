@@ -10,6 +10,8 @@ import numpy as np
 from keras_selfish import console, files
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.problems import some
+from keras_selfish.data.rows import Rows
+from keras_selfish.data.scaling import unscaled
 from keras_selfish.data.tables import read_table
 from keras_selfish.errors import InputError
 from keras_selfish.labels.base import Labels, Position, Verdict
@@ -36,7 +38,9 @@ def read_for(path: Path, data: Dataset[Labels]) -> tuple[list[Verdict], dict[str
         arrays = files.read_arrays(path.with_suffix(".npz"))
         seen = dict(zip(arrays.get("ids", ()), arrays.get("digests", ()), strict=True))
         masks = dict(zip(arrays.get("mask_ids", ()), arrays.get("masks", ()), strict=True))
-    same = {name for name, digest in _digests(data, seen).items() if digest == seen[name]}
+    # A run of format 1 kept only the numbers of a DataFrame.
+    forms = [data.as_read, *[unscaled(data.x)] * bool(data.content)]
+    same = {name for raw in forms for name, digest in _digests(data, seen, raw).items() if digest == seen[name]}
     fitting = [one for one in stored if one.id in same and data.labels.admits(one)]
     if len(fitting) < len(stored):
         others = dict.fromkeys(one.id for one in stored if not (one.id in same and data.labels.admits(one)))
@@ -48,7 +52,7 @@ def read_for(path: Path, data: Dataset[Labels]) -> tuple[list[Verdict], dict[str
 
 
 def write_rows_seen(path: Path, data: Dataset[Labels], ids: Iterable[str], masks: Mapping[str, np.ndarray]) -> None:
-    digests = _digests(data, ids)
+    digests = _digests(data, ids, data.as_read)
     arrays = {
         "ids": list(digests),
         "digests": list(digests.values()),
@@ -64,6 +68,6 @@ def row_digest(data: Dataset[Labels], row: int, stored: np.ndarray) -> str:
     return hashlib.sha256(np.ascontiguousarray(values).data).hexdigest()[:24]
 
 
-def _digests(data: Dataset[Labels], ids: Iterable[str]) -> dict[str, str]:
-    rows, raw = np.flatnonzero(np.isin(data.ids, list(ids))), data.as_read
+def _digests(data: Dataset[Labels], ids: Iterable[str], raw: Rows) -> dict[str, str]:
+    rows = np.flatnonzero(np.isin(data.ids, list(ids)))
     return {str(data.ids[row]): row_digest(data, row, raw[np.array([row])][0]) for row in rows.tolist()}

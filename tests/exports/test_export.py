@@ -1,5 +1,6 @@
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 from astropy.coordinates import SkyCoord
 from blobs import QUICK, QUICK_FLAGS, blobs
@@ -157,3 +158,11 @@ def test_ra_and_dec_of_the_cutouts_centres_do_not_become_sources(telescope):
     original = original_of(telescope.table("id,science,template,x,y,ra,dec", *lines).path)
     path = write_catalog(original, lambda row: np.array([[4, 5], [20, 20]])[: 2 * row])
     assert load(str(path), original.settings, telescope.folder / "again").labels.counts.tolist() == [0, 2]
+
+
+def test_parquet_keeps_its_types_and_its_index(tmp_path):
+    columns = {"v": [[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]], "n": pd.array([1, None, 3], "Int8")}
+    frame = pd.DataFrame(columns | {"label": pd.Categorical(["a", "b", None])}, ["u", "v", "w"])
+    frame.to_parquet(tmp_path / "t.parquet")
+    new = pd.read_parquet(export_classes(tmp_path / "t.parquet", ["a", "a", "b"]))
+    pd.testing.assert_frame_equal(new, frame.assign(label=pd.Categorical(["a", "a", "b"])))

@@ -5,12 +5,13 @@ import pytest
 from keras_selfish import console
 from keras_selfish.data.scaling import unscaled
 from keras_selfish.errors import InputError
+from keras_selfish.models.given import Expectation
 from keras_selfish.readers.arrays import from_arrays
 from keras_selfish.readers.features import metrics, with_features
 from keras_selfish.readers.load import load
 from keras_selfish.readers.preparation import Preparation
 from keras_selfish.runs import decoded
-from keras_selfish.runs.inputs import compare
+from keras_selfish.runs.inputs import Change, compare, decode
 from keras_selfish.settings import DataSettings
 
 ROWS = 60
@@ -142,3 +143,10 @@ def test_a_rows_identity_does_not_depend_on_the_other_rows(tmp_path):
     assert "data.ignore" in compare(old, read(mixed(), ignore="city")).conflict
     more.iloc[5, 0] += 1
     assert "'r5' are of other rows" in compare(old, read(more, np.tile(LABELS, 2))).conflict
+
+
+def test_a_run_that_numbered_the_rows_of_a_dataframe_goes_on(tmp_path):
+    frame, gold = mixed().iloc[:, :2], np.arange(ROWS) < 12
+    old = from_arrays(frame.to_numpy(), LABELS, gold)
+    decode(from_arrays(frame, LABELS, gold), DataSettings(), Expectation(True), tmp_path, old)
+    assert compare(old, decoded.open_dataset(tmp_path)) == Change()

@@ -132,3 +132,28 @@ def test_folders_of_labelling_tools(tmp_path):
         **dict.fromkeys(["cat/1.png", "cat/more/1.png"], ("cat", True)),
         "dog/1.png": ("dog", True),
     }
+
+
+def test_whole_numbers_are_one_class_however_they_are_written():
+    labels = from_arrays(np.eye(5), ["1.0", "1", "2.00", "2.0", "01"], None).labels
+    assert (labels.names, labels.given.tolist()) == (["01", "1", "2.0"], [1, 1, 2, 2, 0])
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        *(f"cat{mark}dog" for mark in (", ", ";", "|", "#", " ", "+", " & ", "/", " and ", "\n")),
+        '{"choices": ["cat", "owl"]}',
+        "['cat' 'owl']",
+        "('cat', 'owl')",
+        "[1 2]",
+    ],
+)
+def test_several_choices_in_one_cell_are_refused(cell):
+    with pytest.raises(InputError, match=r"row 4: .*multi-label"):
+        from_arrays(np.eye(5), ["cat", "dog", "[1]", "[2]", cell], None)
+
+
+def test_a_class_may_have_several_words():
+    names = ["North", "East", "North East", "hot dog", "dog", "Sci/Tech", "C#", "(0, 5]", '{"choices": ["cat"]}']
+    assert from_arrays(np.eye(9), names, None).labels.names == sorted(names)

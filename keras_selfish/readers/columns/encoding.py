@@ -154,7 +154,8 @@ class Columns:
 
 def _why_unused(name: str, kind: str, column: Column) -> str:
     if kind == "number":
-        if column.dtype == object or len(column) < _COUNTER_ROWS or (column[:_COUNTER_ROWS] % 1 != 0).any():
+        first = column[:_COUNTER_ROWS].tolist()
+        if column.dtype == object or len(first) < _COUNTER_ROWS or not all(one.is_integer() for one in first):
             return ""
         named = _ID_NAME.fullmatch(column_name(re.sub(r"(?<=[a-z])(?=I[dD]$)", "_", name)))
         counts = (np.diff(column) == 1).all() or (named and len(np.unique(column)) == len(column))
