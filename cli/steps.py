@@ -69,8 +69,9 @@ def train_e2l(**inputs: Any) -> None:
             loop.cache(1),
         )
         trained = steps.train_e2l(recipe, cache, primaries, steps.evolve_gold(recipe, cache, primaries))
+        estimate = f" On held-out gold: {trained.assessment.summary}." * bool(trained.assessment.summary)
         conclude(
-            [f"Trained E2L. On held-out gold: {trained.assessment.summary}. Next: keras-selfish relabel"],
+            [f"Trained E2L.{estimate} Next: keras-selfish relabel"],
             cache.step("e2l").results(".keras"),
         )
 

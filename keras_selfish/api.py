@@ -27,9 +27,10 @@ from keras_selfish.tasks.recipe import Resources
 def relabel(
     x: Any,
     y: Any,
-    gold: Any,
+    gold: Any = None,
     model: keras.Model | None = None,
     *,
+    gold_label: Any = None,
     ids: Any = None,
     groups: Any = None,
     pred_probs: Any = None,
@@ -49,8 +50,11 @@ def relabel(
         y: Class labels (None, NaN or "" where there is none), or image-like labels of shape (N, H, W[, C]).
             None if `x` is a `tf.data.Dataset` of (x, y) pairs.
         gold: The rows whose labels are trusted, as a boolean mask, as row numbers, or as a part of a pandas index.
+            Class labels on features, texts or tables need none.
         model: The primary model, untrained or trained. It sees `x` unscaled, unless it is a run's `primary.keras`.
             Its weights are put back at the end.
+        gold_label: The label that a person gave to each checked row, and None, NaN or "" elsewhere. Those rows are
+            gold, and `y` keeps their labels from before the check, from which the run learns how labels go wrong.
         ids: A name for each row, for the files in `run`. A pandas index is the default.
         groups: The object of each row. Rows of one object never straddle a split.
         pred_probs: (N, classes) probabilities from a model of yours that did not train on these rows' labels, with
@@ -75,7 +79,7 @@ def relabel(
     with ExitStack() as stack:
         folder = Path(run or stack.enter_context(tempfile.TemporaryDirectory(prefix="keras-selfish-")))
         scale = scales_arrays(folder) if model is None else expectation_of(model).scaled
-        data = from_arrays(x, y, gold, ids, groups, scale, probabilities=pred_probs)
+        data = from_arrays(x, y, gold, ids, groups, scale, probabilities=pred_probs, gold_label=gold_label)
         if model is not None:  # it has to be built on the rows that it will read
             data = with_features(data, data_settings(config, overrides), scale)
         own = None if model is None else as_given(build_on(model, data.x))

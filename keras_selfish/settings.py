@@ -9,7 +9,10 @@ from typing import Any
 from keras_selfish import limits
 from keras_selfish.errors import InputError
 
-COLUMNS = ("id", "file", "label", "gold", "object", "science", "template", "target", "x", "y", "ra", "dec", "text")
+COLUMNS = (
+    "id", "file", "label", "gold", "gold_label", "object", "science", "template", "target",
+    "x", "y", "ra", "dec", "text",
+)  # fmt: skip
 _LOSSES = {"choices": ("l1", "l2", "bce")}
 _OPTIMIZERS = ("adam", "adamw", "sgd", "rmsprop")
 
@@ -136,7 +139,8 @@ class LoopSettings:
 
 @dataclass(frozen=True)
 class ClassSettings:
-    method: str = field(default="paper", metadata={"choices": ("paper", "posterior")})
+    method: str = field(default="paper", metadata={"choices": ("paper", "posterior", "kernel")})
+    landmarks: int = field(default=1000, metadata={"range": (10, 10_000)})  # rows that the kernel compares others with
     threshold: float = field(default=0.0, metadata={"range": (0, 1)})
     augment: bool = False
     warm_up_steps: int = field(default=0, metadata={"range": (0, 10**7)})

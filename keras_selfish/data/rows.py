@@ -1,5 +1,6 @@
 """Arrays that are read a few rows at a time, so that memory does not grow with the data."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -43,10 +44,13 @@ class FileRows:
             raise IndexError(f"{self.path} has {len(self)} rows; asked for {rows.min()} to {rows.max()}")
         values = np.empty((len(rows), math.prod(self.shape[1:])), self.dtype)
         row_bytes = values.shape[1] * values.itemsize
+        # Rows that follow each other are read at once, in pieces that one read can always fill.
+        breaks = (np.diff(rows, prepend=-2) != 1) | (np.arange(len(rows)) % max(1, 2**28 // max(1, row_bytes)) == 0)
+        starts = np.flatnonzero(breaks).tolist()
         with self.path.open("rb", buffering=0) as file:
-            for row, target in zip(rows.tolist(), values, strict=True):
-                file.seek(self._offset + row * row_bytes)
-                file.readinto(target.data)
+            for start, end in itertools.pairwise([*starts, len(rows)]):
+                file.seek(self._offset + int(rows[start]) * row_bytes)
+                file.readinto(values[start:end].data)
         return values.reshape(len(rows), *self.shape[1:])
 
 

@@ -41,6 +41,7 @@ class Labels(ABC):
     task: ClassVar[str]  # whose recipes and settings it uses
     description: ClassVar[str]
     actions: ClassVar[tuple[str, ...]]  # the verdicts that it takes
+    can_lack_gold: ClassVar[bool] = False  # on feature vectors
     how_to_check: ClassVar[str]  # what a person does with a table of suggested gold
     takes_features: ClassVar[bool] = False  # whether x may be a vector for each row, and need not be an image
 
@@ -86,6 +87,14 @@ class Labels(ABC):
     @abstractmethod
     def strata(self) -> np.ndarray:
         """(N,) integers that samples and folds should hold in proportion."""
+
+    def problem(self) -> str | None:
+        """What rules out a run, whatever the gold."""
+        return None
+
+    def old_labels(self) -> Arrays:
+        """What is known of gold's labels before the check."""
+        return {}
 
     @abstractmethod
     def gold_problem(self, gold: np.ndarray) -> str | None:

@@ -1,5 +1,6 @@
 """Class labels, from the user's values to indices."""
 
+import dataclasses
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Sequence
@@ -11,7 +12,7 @@ from keras_selfish import console, limits
 from keras_selfish.data.problems import Problems, quoted, some
 from keras_selfish.data.tables.cells import is_number, name_finder, value_text
 from keras_selfish.errors import InputError
-from keras_selfish.labels.classes import UNLABELLED, ClassLabels
+from keras_selfish.labels.classes import NO_PAIR, UNLABELLED, ClassLabels
 
 MULTI_LABEL = "multi-label data is not supported: each row needs one class"
 _RENAME = ". If it is one class, join its words with _"
@@ -77,6 +78,36 @@ def encode(texts: Sequence[str], gold: np.ndarray, where: Callable[[int], str], 
     return ClassLabels(given, names)
 
 
+def encode_pairs(
+    texts: Sequence[str], checked: Sequence[str], gold: np.ndarray, where: Callable[[int], str], problems: Problems
+) -> ClassLabels:
+    """`checked` holds the label that a person gave, and is empty elsewhere. Its rows are among the `gold` ones."""
+    rows = np.flatnonzero([bool(text) for text in checked])
+    if not len(rows):
+        return encode(texts, gold, where, problems)
+    final = [new or old for old, new in zip(texts, checked, strict=True)]
+    row_of = np.r_[np.arange(len(texts)), rows]
+    flags = np.r_[gold, np.zeros(len(rows), bool)]
+    both = encode([*final, *(texts[row] for row in rows.tolist())], flags, lambda at: where(row_of[at]), problems)
+    before = np.full(len(texts), NO_PAIR)
+    before[rows] = both.given[len(texts) :]
+    if len(rows) > 1 and (before[rows] >= 0).any() and not set(both.given[rows]) & set(both.given[~flags]):
+        problems.add(
+            f"The checked labels, such as {some(sorted(set(checked) - {''}), 3)}, have no class in common with the "
+            f"others, such as {some(sorted(set(texts) - {''}), 3)}. Spell the classes alike in both."
+        )
+    return dataclasses.replace(both, given=both.given[: len(texts)], before=before)
+
+
+def checked_texts(checked: Sequence[str], texts: Sequence[str]) -> list[str]:
+    """Checked labels, spelled as the others are: a column with gaps turns 1 into 1.0, and -1 often marks the gaps."""
+    distinct = set(texts) - {""}
+    distinct -= _unlabelled_marks(distinct, set(), quiet=True)
+    numbers = {-1.0: ""} | {float(text): text for text in sorted(distinct, reverse=True) if is_number(text)}
+    spelled = {text: numbers.get(float(text), text) for text in set(checked) - distinct if is_number(text)}
+    return [spelled.get(text, text) if text.strip() else "" for text in checked]
+
+
 def encode_as(names: list[str], texts: Sequence[str], where: Callable[[int], str], problems: Problems) -> ClassLabels:
     """The labels of new rows, among the classes that a run has learnt."""
     find = name_finder(names, lambda name: str(float(name)) if is_number(name) else name)
@@ -91,7 +122,7 @@ def encode_as(names: list[str], texts: Sequence[str], where: Callable[[int], str
     return ClassLabels(np.array([given[text] for text in texts], np.int64), names)
 
 
-def _unlabelled_marks(distinct: set[str], in_gold: set[str]) -> set[str]:
+def _unlabelled_marks(distinct: set[str], in_gold: set[str], quiet: bool = False) -> set[str]:
     """-1 marks a row without a label, as in scikit-learn, unless the labels show that it is a class."""
     numbers = {text: float(text) for text in distinct if is_number(text)}
     marks = {text for text, number in numbers.items() if number == -1}
@@ -101,7 +132,8 @@ def _unlabelled_marks(distinct: set[str], in_gold: set[str]) -> set[str]:
     if marks & in_gold:
         console.warn("The label -1 is taken as a class, and not as unlabelled, because gold rows have it.")
         return set()
-    console.say("Rows with the label -1 are taken as unlabelled.")
+    if not quiet:
+        console.say("Rows with the label -1 are taken as unlabelled.")
     return marks
 
 

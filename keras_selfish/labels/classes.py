@@ -18,6 +18,7 @@ from keras_selfish.files import Arrays
 from keras_selfish.labels.base import WITHDRAW, Judged, Labels, Scheme, Verdict, VerdictReader
 
 UNLABELLED = -1
+NO_PAIR = -2
 _CLASSES_SHOWN = 20
 
 
@@ -28,10 +29,13 @@ class ClassLabels(Labels):
     values: np.ndarray | None = None  # (classes, ...) each class as a row of the caller's array
     protected: np.ndarray | None = None  # for new rows: the classes that the run's gold lacked
     judged: Judged = field(default_factory=dict)  # the verdicts that these labels already follow
+    # (N,) a gold row's label before a person checked it, which may be UNLABELLED; NO_PAIR where that is not known
+    before: np.ndarray | None = None
 
     kind = task = "classes"
     description = "class labels"
     takes_features = True
+    can_lack_gold = True
     actions = ("accept", "reject", "correct")
     how_to_check = "Check each label there, and correct or fill it in."
 
@@ -39,15 +43,29 @@ class ClassLabels(Labels):
         """Classes that gold lacks. Nothing can tell whether their labels are wrong."""
         return np.setdiff1d(np.arange(len(self.names)), self.given[gold]) if self.protected is None else self.protected
 
+    def as_first_given(self) -> np.ndarray:
+        return self.given if self.before is None else np.where(self.before == NO_PAIR, self.given, self.before)
+
+    def unchecked(self, gold: np.ndarray) -> np.ndarray:
+        """The labels as they were before any check. A gold row whose old label is not known has none."""
+        return np.where(gold, UNLABELLED if self.before is None else np.maximum(self.before, UNLABELLED), self.given)
+
+    def old_labels(self) -> Arrays:
+        return {} if self.before is None else {"before": self.before}
+
     def save(self, folder: Path) -> tuple[dict[str, Any], Arrays]:
-        return {"classes": self.names, "values": _values_to_json(self.values)}, {"given": self.given}
+        return {"classes": self.names, "values": _values_to_json(self.values)}, {
+            "given": self.given
+        } | self.old_labels()
 
     @classmethod
     def open(cls, entry: Mapping[str, Any], arrays: Arrays, folder: Path) -> Self:
-        return cls(arrays["given"], entry["classes"], _values_from_json(entry.get("values")))
+        return cls(
+            arrays["given"], entry["classes"], _values_from_json(entry.get("values")), before=arrays.get("before")
+        )
 
     def contents(self) -> list[Rows]:
-        return [self.given, np.array(self.names)]
+        return [self.given, np.array(self.names), *self.old_labels().values()]
 
     def of_row(self, row: int) -> str | None:
         return None if self.given[row] == UNLABELLED else self.names[self.given[row]]
@@ -78,16 +96,24 @@ class ClassLabels(Labels):
         lines = [f"{len(names):,} classes, with their rows (and gold rows): {', '.join(shown)}{more}"]
         if not labelled.all():
             lines.append(f"{(~labelled).sum():,} rows have no label, and will get one")
-        if lacking := [names[index] for index in self.lacking_in(gold)]:
-            lines.append(f"Gold has no row of {some(lacking)}; rows with those labels will keep them")
+        if self.before is not None:
+            pairs = self.before >= 0
+            corrected = np.sum(self.before[pairs] != self.given[pairs])
+            lines.append(f"{pairs.sum():,} gold rows have their old label too, and {corrected:,} of those were wrong")
+        if gold.any() and (lacking := [names[index] for index in self.lacking_in(gold)]):
+            lines.append(f"Gold has no row of {some(lacking)}; on images, rows with those labels will keep them")
         return lines
 
     def strata(self) -> np.ndarray:
         return self.given
 
+    def problem(self) -> str | None:
+        few = len(self.names) < 2
+        return f"At least two classes are needed; the labels have {some(self.names) or 'none'}." if few else None
+
     def gold_problem(self, gold: np.ndarray) -> str | None:
-        if len(self.names) < 2:
-            return f"At least two classes are needed; the labels have {some(self.names) or 'none'}."
+        if problem := self.problem():
+            return problem
         if len(np.unique(self.given[gold])) < 2:
             return "Too little gold: all of it is of one class, and at least two are needed."
         return None

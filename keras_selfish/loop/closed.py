@@ -61,7 +61,8 @@ class Loop:
             )
         history = []
         for outcome in self._super_epochs(only_finished=False):
-            console.say(f"Super-epoch {outcome.number}: {outcome.assessment.summary}, estimated on held-out gold.")
+            if summary := outcome.assessment.summary:
+                console.say(f"Super-epoch {outcome.number}: {summary}, estimated on held-out gold.")
             history.append(outcome)
         return history
 

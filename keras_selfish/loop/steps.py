@@ -183,6 +183,8 @@ def _gold_inputs(recipe: Recipe, member: Member, examples: Examples, cubes: Shar
 
 
 def _held_out(recipe: Recipe, cache: Cache, examples: Examples, folds: list[np.ndarray], cubes: Rows) -> HeldOut:
+    if not folds:  # there is no gold
+        return HeldOut(examples, np.empty((0, *recipe.cube_shape[1:])), np.empty((0, *recipe.cube_shape[1:])))
     by_fold = join_rows([FileRows(cache.folder_of("e2l") / f"held-out-{fold}.npy") for fold in range(len(folds))])
     place = np.argsort(np.concatenate(folds))
 

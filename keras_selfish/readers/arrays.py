@@ -34,6 +34,7 @@ def from_arrays(
     scale: bool = True,
     like: Preparation | None = None,
     probabilities: Any = None,
+    gold_label: Any = None,
 ) -> Dataset[Labels]:
     """The caller's arrays are neither copied nor changed. `scale=False` keeps the values and shape of x.
 
@@ -41,7 +42,9 @@ def from_arrays(
     """
     index = next((one for one in map(frames.index_of, (x, y, probabilities)) if one is not None), None)
     if index is not None:
-        frames.warn_if_reordered(index, y=y, gold=gold, ids=ids, groups=groups, pred_probs=probabilities)
+        frames.warn_if_reordered(
+            index, y=y, gold=gold, gold_label=gold_label, ids=ids, groups=groups, pred_probs=probabilities
+        )
     indexed = index is not None and ids is None
     ids = frames.ids_of(index) if indexed else ids
     gold = frames.gold_by_index(gold, index)
@@ -65,6 +68,15 @@ def from_arrays(
     if y is not None:
         checks.check_length("y", len(y) if y.ndim else 0, len(x))
     gold = gold_mask(gold, len(x), "gold")
+    checked = None if gold_label is None else _as_labels(gold_label)
+    if checked is not None:
+        if y is None or y.ndim > 2:
+            raise InputError("gold_label is for class labels. Mark the checked rows of other labels in gold.")
+        checks.check_length("gold_label", len(checked) if checked.ndim else 0, len(x))
+        pairs = class_names.checked_texts(
+            class_names.label_texts(checked, "gold_label"), class_names.label_texts(y, "y")
+        )
+        gold = gold | np.array([bool(text) for text in pairs])
     names = row_texts(np.arange(len(x)) if ids is None else ids, len(x), "ids")
     objects = [""] * len(x) if groups is None else row_texts(groups, len(x), "groups")
     checks.check_ids(names, _ROW, problems)
@@ -75,7 +87,7 @@ def from_arrays(
         check_numeric("y", y.shape, y.dtype)
         given = mask_labels(y, inputs.shape if scale and not like else None, "y", problems)
     elif y is not None:
-        given = _class_labels(y, gold, like, problems)
+        given = _class_labels(y, [] if checked is None else pairs, gold, like, problems)
     problems.raise_if_any()
     data = Dataset(np.array(names), inputs, given, gold, checks.number_objects(objects), content=content)
     data = dataclasses.replace(data, decoding={frames.IDS_FROM_INDEX: True}) if indexed else data
@@ -133,14 +145,16 @@ def _texts_in(x: Any) -> list[str] | None:
     return list(map(value_text, x))
 
 
-def _class_labels(y: np.ndarray, gold: np.ndarray, like: Preparation | None, problems: Problems) -> ClassLabels:
+def _class_labels(
+    y: np.ndarray, checked: list[str], gold: np.ndarray, like: Preparation | None, problems: Problems
+) -> ClassLabels:
     texts = class_names.label_texts(y, "y")
     if like:
         like.require_kind(ClassLabels, "y")
         encoded = class_names.encode_as(like.scheme["classes"], texts, _ROW, problems)
     else:
-        encoded = class_names.encode(texts, gold, _ROW, problems)
-    classes, first_rows = np.unique(encoded.given, return_index=True)
+        encoded = class_names.encode_pairs(texts, checked, gold, _ROW, problems)
+    classes, first_rows = np.unique(encoded.as_first_given(), return_index=True)
     values = y[first_rows[classes >= 0]]
     return dataclasses.replace(encoded, values=values if len(values) == len(encoded.names) else _all_values(y, encoded))
 

@@ -59,10 +59,17 @@ def check_objects(objects: Sequence[str], gold: np.ndarray, where: Where, proble
             )
 
 
-def check_gold(dataset: Dataset[Labels]) -> None:
-    """Raise InputError unless there is enough gold to train on, and something to relabel."""
+def can_lack_gold(dataset: Dataset[Labels]) -> bool:
+    return dataset.labels.can_lack_gold and len(dataset.x.shape) == 2
+
+
+def check_gold(dataset: Dataset[Labels], needed: bool = False) -> None:
+    """Raise InputError unless there is something to relabel, and enough gold if the data or its recipe needs any."""
     problems = Problems()
-    note_gold_problems(dataset.gold, dataset.groups, dataset.labels, problems)
+    if needed or not can_lack_gold(dataset) or dataset.gold.all():
+        note_gold_problems(dataset.gold, dataset.groups, dataset.labels, problems)
+    elif problem := dataset.labels.problem():
+        problems.add(problem)
     problems.raise_if_any()
 
 

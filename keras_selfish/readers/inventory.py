@@ -18,7 +18,7 @@ from keras_selfish.errors import InputError
 from keras_selfish.labels import class_names
 from keras_selfish.readers import arrays, checks, streams, tfds
 from keras_selfish.readers.columns.gathering import ROLES
-from keras_selfish.readers.gold import draw_gold, merge_gold, with_gold
+from keras_selfish.readers.gold import draw_gold, merge_gold, with_checked, with_gold
 from keras_selfish.readers.images import is_image_name
 from keras_selfish.readers.streams import Stream
 from keras_selfish.readers.transients.alert_tables import list_alerts, with_positions
@@ -72,6 +72,9 @@ def list_source(source: str, settings: DataSettings, problems: Problems, need_la
         console.warn(f"data.alert_table is not used: {source} holds no alerts.")
     if not len(contents.table):
         raise InputError(f"{source} has no rows")
+    if "gold_label" in contents.table and (contents.maps or "science" in contents.table):
+        raise InputError(f"{source} has gold_label, which is for class labels. Mark its checked rows in `gold`.")
+    contents = dataclasses.replace(contents, table=with_checked(contents.table))
     if settings.gold_table:
         with problems.catching():
             extra = _read(Path(settings.gold_table), settings, of_cutouts="science" in contents.table)
@@ -201,7 +204,7 @@ def _made_table(path: Path, origin: Path | None = None, **columns: Sequence[str]
 def _list_npz(path: Path, need_labels: bool) -> Inventory:
     names = streams.npz_names(path)
     if {"x", "pred_probs"}.isdisjoint(names) or (need_labels and "y" not in names):
-        wanted = "arrays x, y and gold" if need_labels else "array x"
+        wanted = "arrays x and y" if need_labels else "array x"
         raise InputError(f"{path} must hold the {wanted}; it holds {some(names) or 'none'}")
     x = streams.open_npz(path, "x") if "x" in names else None
     if x:
@@ -211,6 +214,10 @@ def _list_npz(path: Path, need_labels: bool) -> Inventory:
     columns = {"gold": np.where(arrays.gold_mask(gold, rows, f"gold in {path}"), "1", "0").tolist()}
     for name in {"id", "object"}.intersection(names):
         columns[name] = arrays.row_texts(streams.open_npz(path, name).whole(), rows, f"{name} in {path}")
+    if "gold_label" in names:
+        checked = streams.open_npz(path, "gold_label")
+        checks.check_length(checked.name, checked.shape[0], rows)
+        columns["gold_label"] = class_names.label_texts(checked.whole(), checked.name)
     if "y" not in names:
         return Inventory(_made_table(path, None, **columns), x)
     y = streams.open_npz(path, "y")

@@ -44,12 +44,15 @@ def load(
         scale = scale or not (inventory.is_npz(Path(source)) or contents.cells is not None)
         dataset = decode(contents, settings, folder, problems, need_gold, scale, like, earlier)
     problems.raise_if_any()
-    if need_gold:
-        check_gold(dataset)
     table = contents.table.take(np.flatnonzero(inventory.first_rows(contents.table, settings.max_rows)).tolist())
     photo = (lambda row: images.open_photo(table.file("file", row))) if "file" in table else None
     reading = features.Reading(source, table.where, photo)
-    return features.with_features(like.labelled(dataset, source) if like else dataset, settings, scale, like, reading)
+    dataset = features.with_features(
+        like.labelled(dataset, source) if like else dataset, settings, scale, like, reading
+    )
+    if need_gold:
+        check_gold(dataset)
+    return dataset
 
 
 def decode(
@@ -65,7 +68,8 @@ def decode(
     keep = inventory.first_rows(contents.table, settings.max_rows)
     table = contents.table if keep.all() else contents.table.take(np.flatnonzero(keep).tolist())
     gold, groups, classes = check_rows(table, problems, like)
-    if need_gold:
+    of_images = len(contents.x.shape) > 2 if contents.x else contents.cells is None
+    if need_gold and of_images and not settings.backbone:  # features ask less, and are checked once they are made
         checks.note_gold_problems(gold, groups, classes, problems)
     if "science" in table:
         if settings.pred_probs:
@@ -160,8 +164,9 @@ def check_rows(
     classes = None
     if "label" in table and like:
         like.require_kind(ClassLabels, str(table.path))
-        classes = class_names.encode_as(like.scheme["classes"], table["label"], table.where, problems)
+        final = [new or old for old, new in zip(table["label"], table.get("gold_label"), strict=True)]
+        classes = class_names.encode_as(like.scheme["classes"], final, table.where, problems)
         gold &= classes.given != UNLABELLED
     elif "label" in table:
-        classes = class_names.encode(table["label"], gold, table.where, problems)
+        classes = class_names.encode_pairs(table["label"], table.get("gold_label"), gold, table.where, problems)
     return gold, checks.number_objects(objects), classes

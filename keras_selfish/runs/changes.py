@@ -16,6 +16,7 @@ from keras_selfish.data.dataset import Dataset
 from keras_selfish.errors import InputError
 from keras_selfish.models import given
 from keras_selfish.models.given import Expectation, GivenModel
+from keras_selfish.readers.checks import can_lack_gold, check_gold
 from keras_selfish.runs import config as configs
 from keras_selfish.runs import decoded, inputs, steps
 from keras_selfish.runs.inputs import Change, Origin
@@ -88,9 +89,14 @@ def settle(ledger: Ledger, old: Manifest | None, request: Request) -> Manifest:
                 refuse(f"the data in {origin.source} has changed ({change.conflict})")
         assert dataset is not None
         task = dataset.labels.task
-        config = (
-            stored if stored and old and old.kind == task else configs.resolve(request.recipe, request.values, task)
-        )
+        own_model = bool(request.model or (old and old.model))
+        if stored and old and old.kind == task:
+            config = stored
+        else:
+            # A run that began with a network goes on with it, whatever the default has become.
+            has_network = own_model or bool(goes_on and began_with and began_with.classes.method != "kernel")
+            config = configs.resolve(request.recipe, request.values, task, can_lack_gold(dataset) and not has_network)
+        _check_recipe(config, dataset, own_model)
         if differences := _differences(began_with, config) if began_with else []:
             refuse("; ".join(differences))
 
@@ -124,6 +130,17 @@ def settle(ledger: Ledger, old: Manifest | None, request: Request) -> Manifest:
         new.write(folder)
     remove_unused_data(ledger, rounds)
     return new
+
+
+def _check_recipe(config: Config, dataset: Dataset, own_model: bool) -> None:
+    if config.classes.method != "kernel":
+        if can_lack_gold(dataset):  # other data was checked as it was read
+            check_gold(dataset, needed=True)
+    elif own_model or not can_lack_gold(dataset):
+        raise InputError(
+            "The kernel recipe is for class labels on feature vectors, and brings its own model. "
+            f"For other data or your own model, choose the recipe default in {console.worded('--config', 'config=')}."
+        )
 
 
 def round_after(folder: Path, number: int, data: str, verdicts: str) -> Round:

@@ -14,6 +14,7 @@ from typing import Any
 
 import tomli_w
 
+from keras_selfish import console
 from keras_selfish.data.tables.text import read_text
 from keras_selfish.errors import InputError
 from keras_selfish.labels.kinds import KINDS
@@ -25,6 +26,10 @@ _RECIPES = resources.files("keras_selfish.configs")
 _FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _EXPECTED = {bool: "true or false", int: "a whole number", float: "a finite number", str: "text"}
 _MAX_DOTS_IN_LINE = 200
+_FOR_ANY_RECIPE = (
+    "seed", "data.", "loop.", "maps.", "classes.threshold", "classes.landmarks",
+    "e2l.folds", "evolve.shard_rows", "evolve.memory_mb",
+)  # fmt: skip
 _PATH_KEYS = ("data.gold_table", "data.tfds_dir", "data.array", "data.pred_probs", "data.alert_table")
 
 
@@ -44,14 +49,26 @@ def _list_fields() -> dict[str, tuple[Any, Mapping[str, Any]]]:
 _FIELDS = _list_fields()
 
 
-def resolve(recipe: str | Path | None, overrides: Mapping[str, Any], task: str) -> Config:
+def resolve(recipe: str | Path | None, overrides: Mapping[str, Any], task: str, on_features: bool = False) -> Config:
     """The config that a recipe name or file gives for this task, with `overrides` on top."""
     base, values = _split_recipe(recipe)
+    if base == "default" and on_features and _suits_kernel({**values, **overrides}):
+        base = "kernel"
     shipped = _RECIPES / f"{base}-{task}.toml"
     if not shipped.is_file():
         described = " or ".join(labels.description for labels in KINDS.values() if labels.task == task)
         raise InputError(f"The recipe '{base}' is not for {described}.")
     return update(Config(), {**_parse(shipped.read_text("utf-8"), f"recipe {base}"), **values, **overrides})
+
+
+def _suits_kernel(values: Mapping[str, Any]) -> bool:
+    """A setting that only a network has asks for a network."""
+    if "classes.method" in values:
+        return values["classes.method"] == "kernel"
+    of_networks = [key for key in values if key in _FIELDS and not key.startswith(_FOR_ANY_RECIPE)]
+    if of_networks:
+        console.say(f"{of_networks[0]} is a setting of a network, so the run trains one in place of the kernel head.")
+    return not of_networks
 
 
 def data_settings(recipe: str | Path | None, overrides: Mapping[str, Any]) -> DataSettings:

@@ -111,8 +111,8 @@ def decode(
     """Read and check the data, and keep it in `target`. Rows that `earlier` holds are copied. Returns the warnings."""
     with console.collect_warnings() as warnings:
         if isinstance(source, Dataset):
-            check_gold(source)
             source = with_features(numbered_as(source, earlier), settings, expects.scaled)
+            check_gold(source)
         else:
             source = load(source, settings, target, need_gold=True, scale=expects.scaled, earlier=earlier)
     if expects.scaling:
@@ -154,6 +154,9 @@ def compare(old: Dataset[Labels], new: Dataset[Labels]) -> Change:
     if not _same_pred_probs(old.pred_probs, new.pred_probs, rows):
         return Change(additions="other pred_probs")
     same = np.array_equal(old.ids, new.ids) and np.array_equal(old.groups, new.groups)
+    was, now = old.labels.old_labels(), new.labels.old_labels()
+    if same and (was.keys() != now.keys() or any(not np.array_equal(was[name], now[name]) for name in was)):
+        return Change(additions="other labels from before the check")
     return Change(additions="" if same else "its rows in another order or grouping")
 
 

@@ -27,7 +27,7 @@ class ShardStore:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (self._length, *self._shard(0).shape[1:])
+        return (self._length, *self._shard(0).shape[1:]) if self._length else (0,)
 
     def __len__(self) -> int:
         return self._length

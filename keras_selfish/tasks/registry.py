@@ -2,9 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.settings import Config
+from keras_selfish.tasks.classes.kernel.outputs import KernelOutputs
+from keras_selfish.tasks.classes.kernel.recipe import KernelRecipe
 from keras_selfish.tasks.classes.outputs import ClassOutputs
 from keras_selfish.tasks.classes.paper import PaperClassRecipe
 from keras_selfish.tasks.classes.posterior import PosteriorRecipe
@@ -19,12 +22,18 @@ from keras_selfish.tasks.recipe import Recipe, Resources
 class Task:
     method: Callable[[Config], str]
     recipes: Mapping[str, type[Recipe]]
-    outputs: type[Outputs]
+    outputs: Callable[..., Outputs]  # takes what `Outputs` does
+
+
+def _class_outputs(data: Dataset, unreviewed: Dataset, config: Config, *results: Any) -> Outputs:
+    return (KernelOutputs if config.classes.method == "kernel" else ClassOutputs)(data, unreviewed, config, *results)
 
 
 TASKS = {
     "classes": Task(
-        lambda config: config.classes.method, {"paper": PaperClassRecipe, "posterior": PosteriorRecipe}, ClassOutputs
+        lambda config: config.classes.method,
+        {"paper": PaperClassRecipe, "posterior": PosteriorRecipe, "kernel": KernelRecipe},
+        _class_outputs,
     ),
     "maps": Task(lambda config: config.maps.method, {"paper": PaperMapRecipe, "trusted": TrustedRecipe}, MapOutputs),
 }

@@ -38,7 +38,7 @@ def written_times(folder):
 def test_relabel_says_what_it_will_cost_what_it_found_and_where_it_wrote(finished):
     folder, output = finished
     rows = read_rows(folder / "run" / "labels.csv")
-    assert list(rows[0]) == ["id", "given_label", "label", "confidence", "given_confidence", "changed"]
+    assert list(rows[0]) == ["id", "given_label", "label", "confidence", "given_confidence", "changed", "suspect_rank"]
     assert "2 super-epochs: expect roughly" in output
     assert f"Changed {sum(row['changed'] == '1' for row in rows)} of 480 labels" in output
     for name in ("labels.csv", "metrics.json", "report.html"):

@@ -16,8 +16,6 @@ from keras_selfish.tasks.classes.noise_model import TINY, temper
 # How the label of a gold example began. TRAINING_ONLY examples take no part in estimates.
 CLEAN, NOISED, BLANK, TRAINING_ONLY = range(4)
 _DRAWS = 400
-_EM_STEPS = 60
-_MATRIX_WORK = 2e10  # multiplications to spend on the matrix's intervals
 
 
 @dataclass(frozen=True)
@@ -34,7 +32,6 @@ class Trial:
 
 def estimate(trial: Trial, agreement: np.ndarray, blank_share: float, rng: np.random.Generator) -> dict[str, Any]:
     """Figures with 95% intervals. `agreement[i, j]` counts doubted rows that the primary calls i and are labelled j."""
-    classes = len(agreement)
     _, group_of = np.unique(trial.groups, return_inverse=True)
     # A Bayesian bootstrap over objects. The first draw is the sample itself.
     draws = np.vstack([np.ones(group_of.max() + 1), rng.exponential(size=(_DRAWS, group_of.max() + 1))])
@@ -60,8 +57,6 @@ def estimate(trial: Trial, agreement: np.ndarray, blank_share: float, rng: np.ra
     weights = sum(mix[start][0] * (trial.start == start) / max(1, (trial.start == start).sum()) for start in mix)
     power = _fit_power(trial, np.asarray(weights), objects=draws.shape[1])
     clean = trial.start == CLEAN
-    confusion = np.zeros((classes, classes))
-    np.add.at(confusion, (trial.truth[clean], trial.predicted[clean]), 1)
     return {
         "held_out_gold_rows": int(clean.sum()),
         "noise_rate": _figure(rate),
@@ -69,7 +64,6 @@ def estimate(trial: Trial, agreement: np.ndarray, blank_share: float, rng: np.ra
         "clean_after": _figure(after, wary),
         "gain": _figure(after - mix[CLEAN], wary - mix[CLEAN]),
         "primary_alone": _figure(accuracy),
-        "noise_matrix": _noise_matrix(confusion, agreement, rng),
         "confidence_power": power,
         "log_loss": _log_loss(trial, np.asarray(weights), power),
     }
@@ -114,23 +108,3 @@ def _fit_power(trial: Trial, weights: np.ndarray, objects: int) -> float:
         return objects * _log_loss(trial, weights, np.exp(log_power)) + 8 * log_power**2
 
     return float(np.exp(minimize_scalar(cost, bounds=(-1.5, 1.5), method="bounded").x))
-
-
-def _noise_matrix(confusion: np.ndarray, agreement: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
-    classes = len(confusion)
-    draws = int(np.clip(_MATRIX_WORK / (2 * _EM_STEPS * classes**3), 4, _DRAWS // 2))
-    # One imagined gold row for each class, as often right as the others.
-    accuracy = (np.trace(confusion) + 0.5) / (confusion.sum() + 1)
-    confusion = confusion + np.where(np.eye(classes), accuracy, (1 - accuracy) / (classes - 1))
-    agreement = agreement + 0.5 * np.eye(classes) + 0.5 / classes
-    redrawn = [_unmix(rng.gamma(confusion), rng.gamma(agreement)) for _ in range(draws)]
-    return _figure(np.stack([_unmix(confusion, agreement), *redrawn]))
-
-
-def _unmix(confusion: np.ndarray, agreement: np.ndarray) -> np.ndarray:
-    """Take the model's own mistakes out of its disagreement with the labels, by expectation maximisation."""
-    confusion = confusion / confusion.sum(axis=1, keepdims=True)  # true -> predicted
-    joint = agreement + 0.01 * agreement.mean()  # true, given
-    for _ in range(_EM_STEPS):
-        joint *= confusion @ (agreement / np.maximum(confusion.T @ joint, TINY))
-    return joint / np.maximum(joint.sum(axis=1, keepdims=True), TINY)

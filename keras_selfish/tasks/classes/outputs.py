@@ -11,6 +11,7 @@ import numpy as np
 from keras_selfish import console
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.problems import some
+from keras_selfish.data.rows import Rows
 from keras_selfish.data.tables import write_table
 from keras_selfish.exports.classes import write_classes
 from keras_selfish.exports.original import Original
@@ -19,10 +20,19 @@ from keras_selfish.readers.truth import read_true_classes
 from keras_selfish.report.content import Report
 from keras_selfish.report.plain import plain_entry
 from keras_selfish.tasks.classes import telling
-from keras_selfish.tasks.classes.decisions import Decisions, calibration_error, decide, most_likely, score_labels
+from keras_selfish.tasks.classes.decisions import (
+    Decisions,
+    calibration_error,
+    decide,
+    most_likely,
+    noise_matrix,
+    score_labels,
+)
 from keras_selfish.tasks.classes.notes import ClassNotes
 from keras_selfish.tasks.outputs import Answers, Evolve, Findings, Outputs
 from keras_selfish.tasks.records import Outcome
+
+_MATRIX_CLASSES = 128  # with more, the files list no matrix
 
 
 class ClassOutputs(Outputs):
@@ -31,6 +41,14 @@ class ClassOutputs(Outputs):
     @cached_property
     def decisions(self) -> Decisions:
         return self._decide(self.outcome)
+
+    @property
+    def protected(self) -> np.ndarray:
+        return self.data.labels.lacking_in(self.data.gold)
+
+    @cached_property
+    def figures(self) -> dict[str, Any]:
+        return self.outcome.assessment.figures
 
     def describe(self) -> Findings:
         self._warn_of_limits()
@@ -42,12 +60,12 @@ class ClassOutputs(Outputs):
             "classes": self.data.labels.names,
         }
         if not self.of_new_rows:
-            metrics["estimates"] = self.outcome.assessment.figures
-        return Findings(telling.describe(self.decisions, self.outcome), metrics, [])
+            metrics["estimates"] = self.figures | self._noise_matrix()
+        return Findings(telling.describe(self.decisions, self.outcome, self.figures), metrics, [])
 
     def write(self, folder: Path) -> list[Path]:
         columns = self._columns(np.array([*self.data.labels.names, ""], object))
-        columns |= {name: columns[name].round(6) for name in ("confidence", "given_confidence")}
+        columns |= {name: _rounded(columns[name]) for name in ("confidence", "given_confidence")}
         write_table(folder / "labels.csv", list(columns), zip(*columns.values(), strict=True))
         return [folder / "labels.csv"]
 
@@ -70,7 +88,7 @@ class ClassOutputs(Outputs):
     def report(self, history: list[Outcome], evolve: Evolve, asked: Sequence[int] = ()) -> Report:
         names = self.data.labels.names
         report = telling.build_report(
-            self.data, names, self.decisions, self.outcome, history, evolve, self.support_frames
+            self.data, names, self.decisions, self.outcome, self.figures, history, evolve, self.support_frames
         )
         drawn = {entry.id for entry in report.entries}
         more = [plain_entry(self.unreviewed, row, "gold" if self.data.gold[row] else "") for row in asked]
@@ -85,11 +103,11 @@ class ClassOutputs(Outputs):
         right, given = read_true_classes(truth, self.data)[rows], self.data.labels.given[rows]
         ours = score_labels(decisions.labels[rows], given, right)
         baseline = score_labels(most_likely(history[0].baseline, rows), given, right)
-        known, joint = (right < classes) & (given != UNLABELLED), np.zeros((classes, classes))
-        np.add.at(joint, (right[known], given[known]), 1)
         metrics = {
             "rows": len(rows),
-            "noise_matrix": (joint / np.maximum(joint.sum(axis=1, keepdims=True), 1)).round(6).tolist(),
+            "noise_matrix": noise_matrix(right, given, classes).round(6).tolist()
+            if classes <= _MATRIX_CLASSES
+            else None,
             "clean_before": float(np.mean(given == right)),
             "selfish_evolution": ours,
             "baseline": baseline,
@@ -105,6 +123,8 @@ class ClassOutputs(Outputs):
 
     def _columns(self, names: np.ndarray) -> dict[str, np.ndarray]:
         """`names` ends with what stands for no label."""
+        suspects, ranks = self.decisions.suspects(self.outcome.doubted), np.full(len(self.data), None)
+        ranks[suspects] = range(1, len(suspects) + 1)
         return {
             "id": self.data.ids,
             "given_label": names[self.decisions.given],
@@ -112,11 +132,23 @@ class ClassOutputs(Outputs):
             "confidence": self.decisions.confidence,
             "given_confidence": self.decisions.given_confidence,
             "changed": self.decisions.changed,
+            "suspect_rank": ranks,
         }
+
+    def _noise_matrix(self) -> dict[str, Any]:
+        """Of the run's own changes."""
+        rows, classes = self.outcome.doubted, len(self.data.labels.names)
+        if classes > _MATRIX_CLASSES:
+            return {"noise_matrix": None}
+        shares = noise_matrix(self.decisions.labels[rows], self.decisions.given[rows], classes)
+        return {"noise_matrix": {"value": shares.round(6).tolist()}}
+
+    def _posteriors(self, outcome: Outcome) -> Rows:
+        return outcome.outputs
 
     def _warn_of_limits(self) -> None:
         labels, notes = self.data.labels, self.outcome.members[0].notes
-        if lacking := [labels.names[index] for index in labels.lacking_in(self.data.gold)]:
+        if lacking := [labels.names[index] for index in self.protected]:
             console.warn(f"Gold has no row of these classes, so rows that carry them keep their label: {some(lacking)}")
         if self.of_new_rows or not isinstance(notes, ClassNotes):
             return
@@ -129,10 +161,18 @@ class ClassOutputs(Outputs):
             )
 
     def _decide(self, outcome: Outcome) -> Decisions:
-        """Changes count from the user's own labels, whether E2L or a verdict made them."""
-        labels, own = self.data.labels, self.unreviewed.labels.given
-        outcome = dataclasses.replace(outcome, outputs=labels.without_ruled_out(outcome.outputs))
-        decisions = decide(outcome, labels.given, labels.lacking_in(self.data.gold), self.config.classes.threshold)
+        """Changes count from the user's own labels, whether E2L, a check or a verdict made them."""
+        labels, own = self.data.labels, self.unreviewed.labels.as_first_given()
+        power, threshold = outcome.assessment.figures["confidence_power"], self.config.classes.threshold
+        posteriors = labels.without_ruled_out(self._posteriors(outcome))
+        decisions = decide(posteriors, outcome.doubted, power, labels.given, self.protected, threshold)
         overruled = own != labels.given
         decisions.given_confidence[overruled] = np.where(own[overruled] == UNLABELLED, np.nan, 0)
         return dataclasses.replace(decisions, given=own)
+
+
+def _rounded(chances: np.ndarray) -> np.ndarray:
+    """To six digits, and more near 0 and 1, where rows must still sort."""
+    gap = np.nan_to_num(np.minimum(chances, 1 - chances))
+    factor = 10 ** np.clip(np.ceil(3 - np.log10(np.maximum(gap, 1e-20))), 6, 15)
+    return np.round(chances * factor) / factor

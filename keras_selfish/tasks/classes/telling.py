@@ -5,46 +5,72 @@ from typing import Any
 
 import numpy as np
 
+from keras_selfish import console
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.labels.classes import UNLABELLED
 from keras_selfish.report.content import ClassEntry, Figure, NoiseMatrix, Progress, Report, entry_limit
-from keras_selfish.tasks.classes.decisions import Decisions
+from keras_selfish.tasks.classes.decisions import Decisions, noise_matrix
 from keras_selfish.tasks.outputs import Evolve
 from keras_selfish.tasks.records import Outcome
 
-_NOTABLE_GAIN = 0.02
+_LEAST_ENTRIES = 100  # where fewer labels change, the next suspects fill the gallery
+_MATRIX_CLASSES = 1000
 
 
 def percent(figure: dict[str, float]) -> str:
     return f"{figure['value']:.1%} ({figure['low']:.1%} to {figure['high']:.1%})"
 
 
-def describe(decisions: Decisions, kept: Outcome) -> list[str]:
-    figures, blank = kept.assessment.figures, decisions.given[kept.doubted] == UNLABELLED
+def describe(decisions: Decisions, kept: Outcome, figures: dict[str, Any]) -> list[str]:
+    blank = decisions.given[kept.doubted] == UNLABELLED
     doubted, held_back = len(kept.doubted) - blank.sum(), np.sum(decisions.labels != decisions.proposed)
     changes = f"Changed {np.sum(decisions.changed[kept.doubted] & ~blank):,} of {doubted:,} labels"
     filled = f"{blank.sum():,} rows that had none."
     sentences = [f"{changes}, and labelled {filled}" if blank.any() else f"{changes}."]
     if kept.held_out is None:  # the run's estimates are of its own rows
         return sentences if doubted else [f"Gave a label to {filled}"]
+    if by_people := decisions.changed.sum() - decisions.changed[kept.doubted].sum():
+        sentences.append(f"Your own checks changed {by_people:,} more.")
+    if figures.get("basis") == "none":
+        return [*sentences, *[f"{held_back:,} more changes were held back."] * bool(held_back), *_without_gold()]
     sentences.append(
-        f"Estimated on {figures['held_out_gold_rows']:,} held-out gold rows: {percent(figures['clean_before'])} of "
-        f"the labels were right, and {percent(figures['clean_after'])} are now."
+        f"{'Measured' if figures.get('basis') == 'pairs' else 'Estimated'} on {figures['held_out_gold_rows']:,} "
+        f"held-out gold rows: {percent(figures['clean_before'])} of the labels were right, and "
+        f"{percent(figures['clean_after'])} are now."
     )
-    better_alone = max(figures["primary_alone"]["value"], figures["clean_before"]["value"])
-    if figures["clean_after"]["value"] > better_alone + _NOTABLE_GAIN:
-        sentences.append("If people made the labels, expect the lower half of that range: they err where models do.")
     if held_back:
         sentences.append(f"{held_back:,} more changes were held back; the estimate counts them as made.")
-    if figures["gain"]["value"] <= 0:
-        sentences.append("Relabelling did not help, as far as gold can tell. Keep the given labels.")
-    elif figures["gain"]["low"] <= 0:
-        sentences.append("Relabelling may not have helped: the gain is within what this much gold leaves uncertain.")
+    return sentences + _advice(figures, changed=bool(decisions.changed[kept.doubted].any()))
+
+
+def _without_gold() -> list[str]:
+    sample = console.worded(
+        "check the rows that `keras-selfish suggest-gold` picks, and pass them with --set data.gold_table=FILE",
+        "check a few hundred rows drawn at random, and pass their right labels as gold_label=",
+    )
+    return [
+        "Without a fair sample of gold, nothing can say how many labels are right, or whether the changes helped. "
+        "A mistake that the model shares stays hidden, and a right label that the features cannot explain looks wrong.",
+        f"To find out, {sample}. To find wrong labels, check rows in the order of suspect_rank.",
+    ]
+
+
+def _advice(figures: dict[str, Any], changed: bool) -> list[str]:
+    """None of it is stronger than the intervals."""
+    sentences, after, gain = [], figures["clean_after"], figures["gain"]
+    if figures.get("basis") != "pairs":
+        sentences.append(
+            "Gold came without its old labels, so the noise was seen only through the model, which misses the mistakes "
+            "that it shares with people. Give the checked labels as gold_label, beside the old ones, to measure it."
+        )
+    if changed and gain["high"] < 0:
+        sentences.append("Relabelling did harm, as far as gold can tell. Keep the given labels.")
+    elif changed and gain["low"] <= 0:
+        sentences.append("This gold cannot tell whether relabelling helped.")
     if gold_only := figures.get("gold_only"):
         sentences.append(f"A model trained on gold alone gets {percent(gold_only)} right.")
-        if gold_only["value"] > figures["clean_after"]["value"]:
-            verdict = "did not help" if gold_only["low"] > figures["clean_after"]["value"] else "may not have helped"
-            sentences.append(f"That is better than this result: the doubted rows {verdict}.")
+        if gold_only["low"] > after["high"]:
+            sentences.append("That is better than this result: the doubted rows did not help.")
     return sentences
 
 
@@ -53,24 +79,30 @@ def build_report(
     names: list[str],
     decisions: Decisions,
     kept: Outcome,
+    figures: dict[str, Any],
     history: list[Outcome],
     evolve: Evolve,
     support_steps: int,
 ) -> Report:
-    figures = kept.assessment.figures
     candidates = kept.doubted[(decisions.proposed != decisions.given)[kept.doubted]]
     ranked = candidates[np.argsort(-decisions.proposed_confidence[candidates], kind="stable")]
     limit = entry_limit(data.as_read.shape[1:], (1, len(names)))
     # The surest changes show what the run did; the least sure are where a person's time pays.
     shown = ranked if len(ranked) <= limit else np.concatenate([ranked[: limit // 2], ranked[-(limit // 2) :]])
+    suspects = decisions.suspects(kept.doubted)
+    spare = suspects[(decisions.proposed == decisions.given)[suspects]][
+        : max(0, min(limit, _LEAST_ENTRIES) - len(shown))
+    ]
+    shown, proposed, confidence = np.r_[shown, spare], decisions.proposed.copy(), decisions.proposed_confidence.copy()
+    proposed[spare], confidence[spare] = decisions.rival[spare], decisions.rival_confidence[spare]
     entries = [
         ClassEntry(
             id=str(data.ids[row]),
             x=x,
             cells=cells,
             given=None if decisions.given[row] == UNLABELLED else int(decisions.given[row]),
-            proposed=int(decisions.proposed[row]),
-            confidence=float(decisions.proposed_confidence[row]),
+            proposed=int(proposed[row]),
+            confidence=float(confidence[row]),
             history=cube,
             accepted=bool(decisions.changed[row]),
         )
@@ -78,14 +110,21 @@ def build_report(
     ]
     gallery = Report(
         key="",
-        headline=describe(decisions, kept),
+        headline=describe(decisions, kept, figures),
         classes=names,
-        candidates=len(candidates),
+        candidates=len(candidates) + len(spare),
         entries=entries,
         support_steps=support_steps,
     )
     if kept.held_out is None:
         return gallery
+    if len(names) <= _MATRIX_CLASSES:
+        shares = noise_matrix(decisions.labels[kept.doubted], decisions.given[kept.doubted], len(names))
+        gallery = dataclasses.replace(gallery, diagnostic=NoiseMatrix(shares))
+    if figures.get("basis") == "none":
+        return dataclasses.replace(
+            gallery, trust=[Figure("Labels right now", None, note="Needs a fair sample of gold")]
+        )
     baselines = {
         "Selfish Evolution": "clean_after",
         "The primary model alone": "primary_alone",
@@ -95,6 +134,7 @@ def build_report(
     series = {
         name: [outcome.assessment.figures[key]["value"] for outcome in history]
         for name, key in list(baselines.items())[:2]
+        if key in kept.assessment.figures
     }
     return dataclasses.replace(
         gallery,
@@ -105,7 +145,6 @@ def build_report(
         ],
         baselines=[_figure(name, figures[key]) for name, key in baselines.items() if key in figures],
         progress=[Progress(series, kept.number)],
-        diagnostic=NoiseMatrix(np.array(figures["noise_matrix"]["value"])),
     )
 
 

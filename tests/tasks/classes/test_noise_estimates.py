@@ -123,9 +123,8 @@ def simulated_estimate(rng, accuracy, gold=300):
 def test_intervals_cover_the_truth_and_are_not_idle():
     rng = np.random.default_rng(1)
     results = [simulated_estimate(rng, accuracy=0.8) for _ in range(20)]
-    for key, truth in (("noise_rate", 0.4), ("clean_after", 0.8), ("noise_matrix", PAIR_FLIP[0, 1])):
+    for key, truth in (("noise_rate", 0.4), ("clean_after", 0.8)):
         low, high = (np.array([r[key][end] for r in results]) for end in ("low", "high"))
-        low, high = (low, high) if low.ndim == 1 else (low[:, 0, 1], high[:, 0, 1])
         assert np.sum((low <= truth) & (truth <= high)) >= 17
         assert np.mean(high - low) < 0.25
     # E2L was given twice the confidence that it deserves.

@@ -1,0 +1,151 @@
+"""The kernel recipe's results: those of any class run, and the other troubles that it finds in a data set."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+
+from keras_selfish import console
+from keras_selfish.data.problems import some
+from keras_selfish.data.rows import chunks
+from keras_selfish.data.scaling import block_rows, unscaled
+from keras_selfish.labels.classes import UNLABELLED
+from keras_selfish.report.content import Report
+from keras_selfish.tasks.classes import measured
+from keras_selfish.tasks.classes.decisions import Decisions, most_likely
+from keras_selfish.tasks.classes.kernel.frames import OVERFITTED, TRAINED, UNSEEN, normalise
+from keras_selfish.tasks.classes.kernel.state import KernelNotes
+from keras_selfish.tasks.classes.outputs import ClassOutputs
+from keras_selfish.tasks.outputs import Evolve, Findings
+from keras_selfish.tasks.records import Outcome
+
+_IMPLAUSIBLE = 0.02  # the chance of a gold label, below which it is flagged
+_FLAGS = {
+    "outlier": "rows look like no class",
+    "duplicate": "rows are exact copies of earlier ones",
+    "near-duplicate": "rows are nearly copies of earlier ones",
+    "doubtful-gold": "gold rows look wrong, and were kept as they are",
+}
+
+
+class KernelOutputs(ClassOutputs):
+    @property
+    def notes(self) -> KernelNotes:
+        return cast(KernelNotes, self.outcome.members[0].notes)
+
+    @property
+    def protected(self) -> np.ndarray:
+        """The given labels teach every class, also one that gold lacks."""
+        return np.empty(0, np.int64)
+
+    @property
+    def support_frames(self) -> int:
+        return 0
+
+    @cached_property
+    def figures(self) -> dict[str, Any]:
+        figures, rows, decisions = self.outcome.assessment.figures, self.outcome.doubted, self.decisions
+        if figures["basis"] != "pairs" and not self.of_new_rows:
+            model = figures.get("primary_alone", measured.bounded(0, 0, 1))
+            expected = np.stack([decisions.given_confidence[rows], decisions.confidence[rows]])
+            predicted = most_likely(self.outcome.baseline, rows)
+            figures = figures | measured.from_bounds(
+                model, decisions.given[rows], decisions.labels[rows], predicted, expected
+            )
+        return figures
+
+    @cached_property
+    def flags(self) -> dict[str, np.ndarray]:
+        """The rows that have each flag."""
+        (copies, firsts), raw = self._copies, unscaled(self.data.x)
+        pieces = chunks(np.arange(len(copies)), block_rows(raw.shape))
+        exact = np.concatenate(
+            [np.empty(0, bool), *((raw[copies[at]] == raw[firsts[at]]).all(axis=1) for at in pieces)]
+        )
+        found = (np.flatnonzero(self._belonging < 1), copies[exact], copies[~exact], self._doubtful_gold())
+        return dict(zip(_FLAGS, found, strict=True))
+
+    def describe(self) -> Findings:
+        found = super().describe()
+        counts = {flag: len(rows) for flag, rows in self.flags.items()}
+        sentences = [
+            f"Flagged {flag}: {len(rows):,} {_FLAGS[flag]}, such as {some(self.data.ids[rows[:3]].tolist())}."
+            for flag, rows in self.flags.items()
+            if len(rows)
+        ]
+        return Findings([*found.sentences, *sentences], found.metrics | {"flags": counts}, [])
+
+    def report(self, history: list[Outcome], evolve: Evolve, asked: Sequence[int] = ()) -> Report:
+        def overfitting(rows: np.ndarray) -> list[np.ndarray]:
+            shares = (np.maximum(cube[[UNSEEN, TRAINED, OVERFITTED]], 1e-6) for cube in evolve(rows))
+            return [share / share.sum(axis=1, keepdims=True) for share in shares]
+
+        return dataclasses.replace(super().report(history, overfitting, asked), headline=self.describe().sentences)
+
+    @cached_property
+    def _copies(self) -> np.ndarray:
+        return self.notes.copies[:, :0] if self.of_new_rows else self.notes.copies
+
+    @cached_property
+    def _belonging(self) -> np.ndarray:
+        x, notes = self.data.x, self.notes
+        pieces = chunks(np.arange(len(x)), min(4096, block_rows(x.shape)))
+        return np.concatenate([notes.usual.belonging(x[rows], notes.geometry) for rows in pieces])
+
+    def _doubtful_gold(self) -> np.ndarray:
+        held_out = self.outcome.held_out
+        if held_out is None or not len(held_out.examples.rows):
+            return np.empty(0, np.int64)
+        rows = np.unique(held_out.examples.rows)  # their examples with no label come first
+        chances = held_out.outputs[np.arange(len(rows))][np.arange(len(rows)), self.data.labels.given[rows]]
+        return rows[chances < _IMPLAUSIBLE]
+
+    def _columns(self, names: np.ndarray) -> dict[str, np.ndarray]:
+        flags, copy_of = np.full((2, len(self.data)), "", object)
+        for flag, rows in self.flags.items():
+            flags[rows] = [f"{earlier} {flag}".lstrip() for earlier in flags[rows]]
+        copy_of[self._copies[0]] = self.data.ids[self._copies[1]].tolist()
+        return super()._columns(names) | {"flags": flags, "copy_of": copy_of}
+
+    def _warn_of_limits(self) -> None:
+        if self.notes.gold.warning and not self.of_new_rows:
+            console.warn(self.notes.gold.warning)
+
+    def _decide(self, outcome: Outcome) -> Decisions:
+        decisions = super()._decide(outcome)
+        decisions.confidence[outcome.doubted] *= self._belonging[outcome.doubted]
+        return decisions
+
+    def _posteriors(self, outcome: Outcome) -> "PooledCopies":
+        return PooledCopies(outcome, self.data.labels.given, self._copies)
+
+
+class PooledCopies:
+    """E2L's outputs, with one answer for a set of copies: that of its trusted rows, or else that of all its rows."""
+
+    def __init__(self, outcome: Outcome, labels: np.ndarray, copies: np.ndarray) -> None:
+        self._outputs, self.shape = outcome.outputs, outcome.outputs.shape
+        self._set_of = np.full(len(labels), -1)
+        firsts, self._set_of[copies[0]] = np.unique(copies[1], return_inverse=True)
+        self._set_of[firsts] = np.arange(len(firsts))
+        members = np.flatnonzero(self._set_of >= 0)
+        doubted = np.isin(members, outcome.doubted)
+        logs, votes = np.zeros((2, len(firsts), self.shape[1]), np.float32)
+        for rows in chunks(members[doubted], 4096):
+            np.add.at(logs, self._set_of[rows], np.log(outcome.outputs[rows] + 1e-30))
+        sizes = np.bincount(self._set_of[members[doubted]], minlength=len(firsts))
+        trusted = members[~doubted & (labels[members] != UNLABELLED)]
+        np.add.at(votes, (self._set_of[trusted], labels[trusted]), 1)
+        totals = votes.sum(axis=1, keepdims=True)
+        pooled = normalise(logs / np.maximum(sizes, 1)[:, None])[0]
+        self._pooled = np.where(totals > 0, votes / np.maximum(totals, 1), pooled)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
+        values, sets = self._outputs[rows], self._set_of[rows]
+        values[sets >= 0] = self._pooled[sets[sets >= 0]]
+        return values
