@@ -64,7 +64,7 @@ class Actors:
         count, share = divide_devices(nodes, workers)
         self._actors = self._place(count, share)
         count, device = len(self._actors), "a GPU" if "num_gpus" in share else "the CPU"
-        console.say(f"{doing} on {count} Ray worker{'s' * (count > 1)}, {'each ' * (count > 1)}on {device}.")
+        console.say(f"{doing} on {count} Ray worker{'s' * (count > 1)}. {'Each' if count > 1 else 'It'} uses {device}.")
 
     def map(self, shards: Iterable[tuple[np.ndarray, np.ndarray, Any]]) -> Iterator[np.ndarray]:
         assert self._evolver
