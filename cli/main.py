@@ -18,6 +18,7 @@ _COMMANDS = {
     "evolve": "steps",
     "train-e2l": "steps",
     "predict": "predict",
+    "scan": "scan",
     "export": "export",
     "report": "results",
     "review": "results",

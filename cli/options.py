@@ -60,6 +60,11 @@ out_option = click.option(
     "--out", type=click.Path(file_okay=False, path_type=Path), required=True, help="The folder to write to."
 )
 
+veto_option = click.option(
+    "--veto", type=click.Path(exists=True, dir_okay=False, path_type=Path), metavar="FILE",
+    help="Transients: a table of known variables and asteroids, which are flagged.",
+)  # fmt: skip
+
 step_options = _together(
     run_option,
     _source_options(required=False),

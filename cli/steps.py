@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from keras_selfish.cli.options import step_options, worker_options
+from keras_selfish.cli.options import step_options, veto_option, worker_options
 from keras_selfish.cli.running import conclude, working_loop
 
 if TYPE_CHECKING:
@@ -80,11 +80,19 @@ def train_e2l(**inputs: Any) -> None:
 @click.option("--super-epochs", type=click.IntRange(1), help="Run exactly this many.  [default: as the recipe says]")
 @click.option("--purity", type=float, help="Transients: the share of accepted discoveries that should be real.")
 @click.option("--threshold", type=float, help="Classes: change a label only at this confidence or more.")
+@veto_option
 @step_options
 @worker_options
-def relabel(super_epochs: int | None, purity: float | None, threshold: float | None, **inputs: Any) -> None:
+def relabel(
+    super_epochs: int | None, purity: float | None, threshold: float | None, veto: Path | None, **inputs: Any
+) -> None:
     """Repair the labels: run whichever steps are still missing."""
-    flags = {"maps.purity": purity, "classes.threshold": threshold, "loop.super_epochs": super_epochs}
+    flags = {
+        "maps.purity": purity,
+        "classes.threshold": threshold,
+        "loop.super_epochs": super_epochs,
+        "maps.veto_table": veto,
+    }
     inputs["overrides"] |= {key: value for key, value in flags.items() if value is not None}
     if super_epochs:
         inputs["overrides"]["loop.stop_early"] = False

@@ -163,6 +163,12 @@ class MapSettings:
     epoch_samples: int = field(default=0, metadata={"range": (0, 10**9)})  # 0 visits each row once
     e2l_epoch_samples: int = field(default=0, metadata={"range": (0, 10**9)})
     blank_rows: bool = True  # whether the trusted method learns from blank rows outside gold
+    artefact_share: float = _within(0.0, 0, 1)  # of training pairs that get a cosmic ray or a hot pixel
+    reject_sharp: bool = False  # whether a candidate that is sharper than a star loses its strength
+    e2l_must_gain: bool = False  # whether the trusted method's E2L is used only where held-out gold shows a gain
+    injections: int = _within(0, 0, 100_000)  # that measure the completeness by S/N
+    veto_table: str = ""  # of known variables and asteroids
+    veto_arcsec: float = _within(2.0, 0, 3600)
 
     def __post_init__(self) -> None:
         if not 0 < self.purity < 1:
@@ -189,4 +195,5 @@ class Config:
 # No stored step depends on these, so they may change in a run that has begun.
 ADJUSTABLE = frozenset(
     {"loop.super_epochs", "loop.stop_early", "loop.keep", "loop.tolerance", "classes.threshold", "maps.purity"}
+    | {"maps.injections", "maps.veto_table", "maps.veto_arcsec"}
 )

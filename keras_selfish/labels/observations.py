@@ -1,7 +1,7 @@
 """What is known of each pair of cutouts besides its pixels: all that photometry and a light curve need."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -43,6 +43,12 @@ class Observations:
         variance = None if self.variance is None else sizes.framed(self.variance, corners, size)
         anchor = None if self.anchor is None else self.anchor - np.pad(corners[:, ::-1], [(0, 0), (0, 3)])
         return dataclasses.replace(self, offset=self.offset + corners[:, ::-1], variance=variance, anchor=anchor)
+
+    def of_rows(self, rows: np.ndarray, follow: Callable[[Rows], Rows]) -> Self:
+        """Of some rows, or copies of them. `follow` does the same for a large array."""
+        fields: dict[str, Any] = {name: getattr(self, name)[rows] for name in _SMALL}
+        fields |= {name: follow(values) for name in _LARGE if (values := getattr(self, name)) is not None}
+        return dataclasses.replace(self, **fields, columns={name: cells[rows] for name, cells in self.columns.items()})
 
     def save(self, folder: Path) -> tuple[dict[str, Any], Arrays]:
         large = {name: rows for name in _LARGE if (rows := getattr(self, name)) is not None}

@@ -38,10 +38,12 @@ class SourceLabels(Labels):
     judged: Judged = field(default_factory=dict)  # the verdicts that these labels already follow
     has_catalogue: bool = True  # false for new rows whose table has no positions
     observations: Observations | None = None  # none in a run of format 1
+    stand_ins: str = ""  # what the gold rows are, if they were made up for want of real ones
 
     kind, task = "sources", "maps"
     description = "a catalogue of sources"
     actions = ("accept", "reject", "correct", "confirm", "remove")
+    has_stand_ins = True
     how_to_check = "Check each cutout: correct x and y, empty them if it is blank, repeat its id for more sources."
 
     @cached_property

@@ -23,7 +23,8 @@ class Loop:
 
     def __init__(self, run: Run, resources: Resources | None = None, its_round: Round | None = None) -> None:
         self.run, self.config, self.round = run, run.config, its_round or run.rounds[-1]
-        self.unreviewed = run.data_of(self.round)
+        given = run.data_of(self.round)
+        self.unreviewed = TASKS[given.labels.task].with_stand_ins(given, run.config)
         self.data = rounds.reviewed_data(run, self.round, self.unreviewed)
         if run.model:
             self.data, self.unreviewed = at_largest(self.data), at_largest(self.unreviewed)

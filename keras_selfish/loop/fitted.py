@@ -62,7 +62,6 @@ class Fitted:
         split = Split.of_new_rows(data)
         if not len(split.doubted):
             raise InputError("Every row is marked as gold, and gold keeps its label, so there is nothing to predict.")
-        novelty.warn_if_unlike(data.x, data.ids, self.usual_rows)
         # No new row is of a support row's object.
         data = dataclasses.replace(at_largest(data) if self.model else data, groups=-1 - data.groups)
         recipe = make_recipe(data, self.config, resources)

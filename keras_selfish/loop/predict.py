@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from keras_selfish import console
+from keras_selfish.data import novelty
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.errors import InputError
 from keras_selfish.loop.closed import Loop
@@ -64,6 +65,8 @@ def source_reader(fitted: Fitted, source: str, settings: DataSettings) -> Reader
 def prediction(fitted: Fitted, read: Reader, resources: Resources) -> Iterator[tuple[Outputs, Findings, Evolve]]:
     with tempfile.TemporaryDirectory(prefix="keras-selfish-") as scratch:
         with console.collect_warnings() as warnings:
-            outputs, evolve = fitted.apply(read(Path(scratch)), Path(scratch), resources)
+            data = read(Path(scratch))
+            novelty.warn_if_unlike(data.x, data.ids, fitted.usual_rows)
+            outputs, evolve = fitted.apply(data, Path(scratch), resources)
             found = outputs.describe()
         yield outputs, dataclasses.replace(found, metrics=found.metrics | {"warnings": warnings}), evolve

@@ -2,6 +2,7 @@
 
 import dataclasses
 import shutil
+import tempfile
 from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
@@ -47,9 +48,11 @@ def conclude(loop: Loop, history: list[Outcome]) -> Conclusion:
         "warnings": list(dict.fromkeys([*loop.run.warnings_of(loop.round), *warnings])),
     }
     which = [f"The result is that of super-epoch {outputs.outcome.number} of {len(history)}."] * (len(history) > 1)
-    return Conclusion(
-        outputs, Findings([*found.sentences, *which], metrics, []), Fitted.of(loop, history, outputs, metrics)
-    )
+    result = Fitted.of(loop, history, outputs, metrics)
+    with tempfile.TemporaryDirectory(prefix="keras-selfish-") as scratch:
+        tested = outputs.put_to_the_test(lambda rows: result.apply(rows, Path(scratch), loop.recipe.resources)[0])
+    metrics |= tested.metrics
+    return Conclusion(outputs, Findings([*found.sentences, *tested.sentences, *which], metrics, []), result)
 
 
 def publish(loop: Loop, history: list[Outcome], ids: Sequence[str] = ()) -> Conclusion:
@@ -101,8 +104,8 @@ def _rows_named(data: Dataset, ids: Sequence[str]) -> list[int]:
 def _of_run(report: Report, loop: Loop) -> Report:
     run, last = loop.run, loop.run.rounds[-1]
     verdicts, _ = rounds.held_verdicts(run)
-    source = "arrays" if not run.record.source else Path(run.record.source).name
-    about = {"Run": run.folder.resolve().name, "Data": f"{source}, {len(loop.data):,} rows"}
+    source = Path(run.record.source).name
+    about = {"Run": run.folder.resolve().name, "Data": f"{source}, {len(run.data_of(loop.round)):,} rows"}
     if last.number > 1:
         about["Round"] = str(loop.round.number)
     waiting = ["This result is older than the last review. Run `keras-selfish relabel` to bring it up to date."]
@@ -118,6 +121,9 @@ def _write(folder: Path, outputs: Outputs, found: Findings, report: Report) -> l
     warnings = list(dict.fromkeys([*found.metrics["warnings"], *report.warnings]))
     files.write_json(folder / "metrics.json", found.metrics)
     pages = write_report(
-        dataclasses.replace(report, key=key, kind=outputs.data.labels.kind, about=about, warnings=warnings), folder
+        dataclasses.replace(
+            report, key=key, headline=found.sentences, kind=outputs.data.labels.kind, about=about, warnings=warnings
+        ),
+        folder,
     )
     return [*outputs.write(folder), folder / "metrics.json", *pages]

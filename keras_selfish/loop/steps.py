@@ -1,6 +1,8 @@
 """The steps of `method`. Each computes only what its cache lacks, and none asks which kind of label it has."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -49,6 +51,7 @@ def evolve_gold(recipe: Recipe, cache: Cache, primaries: list[Member]) -> list[E
 def train_e2l(recipe: Recipe, cache: Cache, primaries: list[Member], gold: list[Evolved]) -> Trained:
     step, examples = cache.step("e2l"), Examples.join([examples for examples, _ in gold])
     folds = e2l_folds(recipe, examples)
+    held_out = partial(_held_out, recipe, cache, examples, folds, join_rows([cubes for _, cubes in gold]))
     if not step.done:
         parts = (
             _gold_inputs(recipe, member, *gold[index], step.scratch(f"inputs-{index}"))
@@ -60,18 +63,23 @@ def train_e2l(recipe: Recipe, cache: Cache, primaries: list[Member], gold: list[
             job = Job(step.scratch(name), cache.title(title), (recipe.config.seed, cache.number, "e2l", name))
             return recipe.train_e2l(examples, inputs, chosen, job)
 
+        def record(fold: int, e2l: State) -> None:
+            unseen = folds[fold]
+            shape = (len(unseen), *recipe.apply_e2l(e2l, inputs[unseen[:1]]).shape[1:])
+            blocks = (recipe.apply_e2l(e2l, inputs[piece]) for piece in chunks(unseen, recipe.shard_rows))
+            write_rows(step.folder / f"held-out-{fold}.npy", shape, np.float32, blocks)
+
         # Estimates and thresholds come from copies of E2L that did not see the rows.
         for fold, unseen in enumerate(folds):
-            check = fit(str(fold), f"E2L check {fold + 1}", np.setdiff1d(np.arange(len(inputs)), unseen))
-            shape = (len(unseen), *recipe.apply_e2l(check, inputs[unseen[:1]]).shape[1:])
-            blocks = (recipe.apply_e2l(check, inputs[piece]) for piece in chunks(unseen, recipe.shard_rows))
-            write_rows(step.folder / f"held-out-{fold}.npy", shape, np.float32, blocks)
-        recipe.save_e2l(fit("all", "E2L", np.arange(len(inputs))), inputs.shape[1:], step.folder)
-    held_out = _held_out(recipe, cache, examples, folds, join_rows([cubes for _, cubes in gold]))
-    if not step.done:
-        cache.save_assessment(recipe.assess(held_out, primaries))
+            record(fold, fit(str(fold), f"E2L check {fold + 1}", np.setdiff1d(np.arange(len(inputs)), unseen)))
+        if plain := recipe.in_place_of_e2l(examples, inputs, held_out().outputs):
+            for fold in range(len(folds)):
+                record(fold, plain)
+        recipe.save_e2l(plain or fit("all", "E2L", np.arange(len(inputs))), inputs.shape[1:], step.folder)
+        assessment = recipe.assess(held_out(), primaries)
+        cache.save_assessment(replace(assessment, figures=assessment.figures | ({"e2l_used": False} if plain else {})))
         step.finish()
-    return Trained(cache.number, primaries, recipe.open_e2l(step.folder), cache.assessment(), held_out)
+    return Trained(cache.number, primaries, recipe.open_e2l(step.folder), cache.assessment(), held_out())
 
 
 def relabel(recipe: Recipe, cache: Cache, trained: Trained, previous: Outcome | None) -> Outcome:

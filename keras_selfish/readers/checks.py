@@ -66,6 +66,8 @@ def can_lack_gold(dataset: Dataset[Labels]) -> bool:
 def check_gold(dataset: Dataset[Labels], needed: bool = False) -> None:
     """Raise InputError unless there is something to relabel, and enough gold if the data or its recipe needs any."""
     problems = Problems()
+    if dataset.labels.has_stand_ins and not dataset.gold.any():
+        return
     if needed or not can_lack_gold(dataset) or dataset.gold.all():
         note_gold_problems(dataset.gold, dataset.groups, dataset.labels, problems)
     elif problem := dataset.labels.problem():

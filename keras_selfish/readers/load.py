@@ -69,7 +69,8 @@ def decode(
     table = contents.table if keep.all() else contents.table.take(np.flatnonzero(keep).tolist())
     gold, groups, classes = check_rows(table, problems, like)
     of_images = len(contents.x.shape) > 2 if contents.x else contents.cells is None
-    if need_gold and of_images and not settings.backbone:  # features ask less, and are checked once they are made
+    # Features ask less, and are checked once they are made. A catalogue with no gold at all gets stand-ins.
+    if need_gold and of_images and not settings.backbone and (gold.any() or "science" not in table):
         checks.note_gold_problems(gold, groups, classes, problems)
     if "science" in table:
         if settings.pred_probs:

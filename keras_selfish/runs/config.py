@@ -30,7 +30,14 @@ _FOR_ANY_RECIPE = (
     "seed", "data.", "loop.", "maps.", "classes.threshold", "classes.landmarks",
     "e2l.folds", "evolve.shard_rows", "evolve.memory_mb",
 )  # fmt: skip
-_PATH_KEYS = ("data.gold_table", "data.tfds_dir", "data.array", "data.pred_probs", "data.alert_table")
+_PATH_KEYS = (
+    "data.gold_table",
+    "data.tfds_dir",
+    "data.array",
+    "data.pred_probs",
+    "data.alert_table",
+    "maps.veto_table",
+)
 
 
 def _list_fields() -> dict[str, tuple[Any, Mapping[str, Any]]]:

@@ -1,5 +1,6 @@
 """A science frame and its template, on one pixel grid."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -22,7 +23,12 @@ CHECKED_SIDE = 1024  # stars are compared in the middle of a larger frame
 REGISTER_HINT = "--register finds the template's offset from the stars."
 
 
-def read_frames(science_spec: str | Path, template_spec: str | Path, register: bool = False) -> tuple[Image, Image]:
+def read_frames(
+    science_spec: str | Path,
+    template_spec: str | Path,
+    register: bool = False,
+    read: Callable[[str | Path], Image] | None = None,
+) -> tuple[Image, Image]:
     """Both frames on the science frame's grid, with one WCS. The science pixels are never resampled.
 
     With `register`, the template's offset comes from the stars, and only its scale and orientation from its WCS.
@@ -30,7 +36,7 @@ def read_frames(science_spec: str | Path, template_spec: str | Path, register: b
     problems, images = Problems(), []
     for spec in (science_spec, template_spec):
         with problems.catching():
-            images.append(read_frame(spec))
+            images.append((read or read_frame)(spec))
     problems.raise_if_any()
     science, template = images
     shape, pixels = science.pixels.shape, template.pixels
@@ -61,7 +67,7 @@ def read_frames(science_spec: str | Path, template_spec: str | Path, register: b
     exposure = template.exposure
     if pixels is not template.pixels:
         zoom = world.pixel_size(template.wcs) / world.pixel_size(science.wcs) if science.wcs and template.wcs else 1
-        exposure = exposure.resampled(zoom)
+        exposure, template = exposure.resampled(zoom), replace(template, variance=None)
     return replace(science, wcs_text=text), replace(template, pixels=pixels, wcs_text=text, exposure=exposure)
 
 

@@ -32,7 +32,7 @@ def by_row(rows: np.ndarray) -> dict[int, list[int]]:
     return members
 
 
-def group(labels: SourceLabels, rows: np.ndarray, sky: np.ndarray, pixel: np.ndarray) -> np.ndarray:
+def group(labels: SourceLabels | None, rows: np.ndarray, sky: np.ndarray, pixel: np.ndarray) -> np.ndarray:
     """A number from 1 for each candidate, given best first. Two candidates of one cutout never share a number."""
     leader = np.full(len(rows), -1)
 
@@ -51,10 +51,10 @@ def group(labels: SourceLabels, rows: np.ndarray, sky: np.ndarray, pixel: np.nda
                 seen.add(rows[other])
 
     # Without a WCS, the object is taken to be a cutout's catalogued source or, failing that, its best candidate.
-    claimed = set(labels.rows.tolist())
+    claimed = set(labels.rows.tolist() if labels else ())
     best_of: dict[str, int] = {}
     for candidate in np.flatnonzero(leader < 0).tolist():
-        row, name = rows[candidate], labels.objects[rows[candidate]]
+        row, name = rows[candidate], labels.objects[rows[candidate]] if labels else ""
         leader[candidate] = best_of.setdefault(name, candidate) if name and row not in claimed else candidate
         claimed.add(row)
     return np.unique(leader, return_inverse=True)[1] + 1

@@ -118,6 +118,11 @@ class LiveE2L:
         self._trainer = trainer
         self._held: State | None = None
 
+    def untrained(self) -> State:
+        self._trainer.begin(None, "")
+        self._held = state = pack(self._trainer.model.weights).copy
+        return state
+
     def fit(self, job: Job, lesson: Lesson) -> State:
         self._held = None
         self._trainer.begin(job.folder, job.title, *job.key)

@@ -58,6 +58,10 @@ class Outputs(ABC):
         """What new rows need beside the assessment, to be decided as the run's own were."""
         return {}
 
+    def put_to_the_test(self, apply: Callable[[Dataset], "Outputs"]) -> Findings:
+        """What the finished run makes of rows whose answer is known. `apply` takes them as new rows."""
+        return Findings([], {}, [])
+
     @abstractmethod
     def describe(self) -> Findings:
         """The result in words and figures, with its warnings."""

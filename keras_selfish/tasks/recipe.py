@@ -102,6 +102,10 @@ class Recipe(ABC):
     def train_e2l(self, examples: Examples, inputs: Rows, chosen: np.ndarray, job: Job) -> State:
         """Train on the `chosen` indices into `examples` and their `inputs`, and on no others."""
 
+    def in_place_of_e2l(self, examples: Examples, inputs: Rows, outputs: Rows) -> State | None:
+        """What to use instead, if E2L's `outputs` for examples that it did not train on are not good enough."""
+        return None
+
     @abstractmethod
     def save_e2l(self, e2l: State, input_shape: tuple[int, ...], folder: Path) -> None: ...
 

@@ -11,6 +11,7 @@ from keras_selfish.tasks.classes.kernel.recipe import KernelRecipe
 from keras_selfish.tasks.classes.outputs import ClassOutputs
 from keras_selfish.tasks.classes.paper import PaperClassRecipe
 from keras_selfish.tasks.classes.posterior import PosteriorRecipe
+from keras_selfish.tasks.maps.kinds import with_stand_ins
 from keras_selfish.tasks.maps.outputs import MapOutputs
 from keras_selfish.tasks.maps.paper import PaperMapRecipe
 from keras_selfish.tasks.maps.trusted import TrustedRecipe
@@ -23,6 +24,7 @@ class Task:
     method: Callable[[Config], str]
     recipes: Mapping[str, type[Recipe]]
     outputs: Callable[..., Outputs]  # takes what `Outputs` does
+    with_stand_ins: Callable[[Dataset, Config], Dataset] = lambda data, config: data  # for gold, after the real rows
 
 
 def _class_outputs(data: Dataset, unreviewed: Dataset, config: Config, *results: Any) -> Outputs:
@@ -35,7 +37,12 @@ TASKS = {
         {"paper": PaperClassRecipe, "posterior": PosteriorRecipe, "kernel": KernelRecipe},
         _class_outputs,
     ),
-    "maps": Task(lambda config: config.maps.method, {"paper": PaperMapRecipe, "trusted": TrustedRecipe}, MapOutputs),
+    "maps": Task(
+        lambda config: config.maps.method,
+        {"paper": PaperMapRecipe, "trusted": TrustedRecipe},
+        MapOutputs,
+        with_stand_ins,
+    ),
 }
 
 

@@ -4,8 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from keras_selfish.sky.injection import add_artefact
+from keras_selfish.sky.psf import Psf
+
 _FADE_SHARE = 0.4  # of cutouts
 _FADE_RADIUS = 2.5  # pixels
+_TRAIL_PSF = Psf(2.5)
 _DEPTH_SPREAD = 0.1
 _MOST_NOISE = 1.2  # that is added, in units of an image's own; a third of the images get none
 
@@ -62,6 +66,14 @@ def vary_sky(pairs: np.ndarray, heat: np.ndarray, rng: np.random.Generator) -> n
     extra = rng.uniform(-_MOST_NOISE / 2, _MOST_NOISE, (len(pairs), 1, 1, 2)).clip(0).astype(np.float32)
     noise = extra * rng.standard_normal(pairs.shape, np.float32) * (pairs != 0)
     return (varied + noise) / np.sqrt(1 + extra[..., :1] ** 2)
+
+
+def add_artefacts(pairs: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:
+    """A cosmic ray or a hot pixel in that share of the science images. Gold seldom shows one."""
+    for row in np.flatnonzero(rng.random(len(pairs)) < share) if share else ():
+        place = rng.uniform(0, 1, 2) * (pairs.shape[2] - 1, pairs.shape[1] - 1)
+        add_artefact(pairs[row, ..., 0], _TRAIL_PSF, place, rng)
+    return pairs
 
 
 def _kept(offsets: np.ndarray, sides: np.ndarray) -> tuple[slice, ...]:

@@ -14,7 +14,7 @@ from scipy import optimize
 from scipy.special import expit, log_expit
 
 from keras_selfish.data.rows import Rows
-from keras_selfish.tasks.maps.metrics import purity_curve
+from keras_selfish.tasks.maps.metrics import average_precision, purity_curve
 from keras_selfish.tasks.maps.objects import Objects
 from keras_selfish.tasks.records import Examples
 
@@ -64,22 +64,35 @@ class Trials:
         """In rows that hold any."""
         return max(1, int(self.counts.sum())) / max(1, int(np.count_nonzero(self.counts)))
 
-    def weights(self, catalogued: bool, missed: float) -> np.ndarray:
-        """How often each candidate's like turns up per row, among rows that lack `missed` objects each."""
+    @property
+    def clear(self) -> float:
+        """The strength above which few candidates are false."""
+        return (
+            _CLEAR_MARGIN * float(np.quantile(self.strengths[self.hits], _CLEAR_QUANTILE))
+            if self.hits.any()
+            else np.inf
+        )
+
+    def shares(self, catalogued: bool, missed: float) -> np.ndarray:
+        """Of each kind of example, among rows that lack `missed` objects each."""
         shares = np.zeros(3)
         if catalogued:
             shares[CLEAN] = 1
         else:
             shares[NOISED] = min(1, missed / self.objects_per_row)
             shares[BLANK if self.has_blanks else CLEAN] = 1 - shares[NOISED]
-        per_example = shares / np.maximum(1, np.bincount(self.kinds, minlength=3))
+        return shares
+
+    def weights(self, catalogued: bool, missed: float) -> np.ndarray:
+        """How often each candidate's like turns up per row, among such rows."""
+        per_example = self.shares(catalogued, missed) / np.maximum(1, np.bincount(self.kinds, minlength=3))
         return np.where(self.hits, missed / max(1, self.counts.sum()), per_example[self.kinds[self.examples]])
 
     def count_missed(self, catalogued: bool, strengths: np.ndarray, rows: int) -> float:
         """Missed objects per row: the number that explains how many clear candidates those rows gave."""
         if not self.hits.any() or not rows:
             return 0.0
-        clear = _CLEAR_MARGIN * np.quantile(self.strengths[self.hits], _CLEAR_QUANTILE)
+        clear = self.clear
         seen = np.count_nonzero(strengths >= clear) / rows
 
         def excess(missed: float) -> float:
@@ -92,6 +105,16 @@ class Trials:
         """Recall and purity if nothing in gold were catalogued."""
         weights = (self.kinds[self.examples] != CLEAN).astype(float)
         return purity_curve(self.strengths, self.hits, self.counts.sum(), weights)
+
+    def precision_draws(self) -> np.ndarray:
+        """The average precision of that curve, in draws of gold's objects that are the same for any model."""
+        _, group = np.unique(self.groups, return_inverse=True)
+        draws = np.random.default_rng(0).exponential(size=(_DRAWS // 2, group.max() + 1))[:, group]
+        counted = self.kinds[self.examples] != CLEAN
+        curves = (
+            purity_curve(self.strengths, self.hits, one @ self.counts, counted * one[self.examples]) for one in draws
+        )
+        return np.array([average_precision(*curve) for curve in curves])
 
 
 @dataclass(frozen=True)
@@ -117,7 +140,7 @@ class Calibration:
 
     def __init__(self, trials: Trials, rates: np.ndarray, rows: np.ndarray) -> None:
         """Takes the missed objects per row (2,), and the rows (2,) on each side."""
-        self.trials, self.rates = trials, rates
+        self.trials, self.rates, self._rows = trials, rates, rows
         self.missed = rows * rates  # (2,) objects
         weights = np.array([trials.weights(side, rate) for side, rate in zip(_SIDES, rates, strict=True)])
         self._weights = rows[:, None] * weights  # (2, trials' candidates): how many listed candidates each stands for
@@ -138,21 +161,42 @@ class Calibration:
         hits = np.tile(self.trials.hits, 2)
         return purity_curve(self._trial_scores.ravel(), hits, self.missed.sum(), self._weights.ravel())
 
-    def resample(self, least_score: float) -> tuple[np.ndarray, np.ndarray]:
-        """Draws of the recall and purity above a score, by a Bayesian bootstrap over gold's objects."""
+    def resample(self, least_score: float, doubt: int, counted: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        """Draws (3, D) of the missed objects, and of the recall and purity above a score, in the doubted rows.
+
+        They come from a Bayesian bootstrap over gold's objects, and then from the luck of those rows themselves, whose
+        candidates' strengths and sides are `counted`. With a `doubt` of 1, gold is taken to hold one more object that
+        was not found and one more false candidate, since gold that shows none cannot prove that there are none.
+        """
         trials, rng = self.trials, np.random.default_rng(0)
         _, group = np.unique(trials.groups, return_inverse=True)
-        listed = (self._weights * (self._trial_scores >= least_score)).sum(axis=0)
-        per_object = self.missed.sum() / max(1, trials.counts.sum())
-        by_group = [
-            np.bincount(group[trials.examples], listed * trials.hits, group.max() + 1),
-            np.bincount(group[trials.examples], listed * ~trials.hits, group.max() + 1),
-            np.bincount(group, trials.counts * per_object),
-        ]
-        real, false, wanted = np.transpose([by_group @ rng.exponential(size=group.max() + 1) for _ in range(_DRAWS)])
-        # Half a false candidate more, or gold that shows none would prove the list pure.
-        false += rng.gamma(0.5, size=_DRAWS) * self._weights.sum(axis=0)[~trials.hits].max(initial=per_object)
-        return real / np.maximum(wanted, 1e-9), real / np.maximum(real + false, 1e-9)
+        of_example = rng.exponential(size=(_DRAWS, group.max() + 1))[:, group]
+        weights, kinds = of_example[:, trials.examples], trials.kinds[trials.examples]
+        # An object's sightings are found or missed together.
+        together = max(1, trials.counts.sum()) / max(1, len(np.unique(group[trials.counts > 0])))
+        spare = together * doubt * rng.exponential(size=(3, _DRAWS))
+
+        def found_share(chosen: np.ndarray, count: np.ndarray) -> np.ndarray:
+            share = weights @ (trials.hits & chosen) / (of_example @ trials.counts + spare[0] + 1e-9)
+            objects = np.maximum(1, np.rint(count / together)).astype(int)
+            return rng.binomial(objects, share.clip(0, 1)) / objects
+
+        def false_count(side: bool, chosen: np.ndarray) -> np.ndarray:
+            rate = np.zeros(_DRAWS)
+            for kind, share in enumerate(trials.shares(side, self.rates[int(side)])):
+                seen = weights @ (~trials.hits & chosen & (kinds == kind)) + spare[1 + side] / together
+                rate += share * seen / np.maximum(of_example @ (trials.kinds == kind), 1)
+            return rng.poisson(rate * self._rows[int(side)])
+
+        missed, real, false = np.zeros((3, _DRAWS))
+        for side in _SIDES:
+            candidates, listed = counted[0][counted[1] == side], self._trial_scores[int(side)] >= least_score
+            clear = trials.strengths >= trials.clear
+            excess = np.count_nonzero(candidates >= trials.clear) - false_count(side, clear)
+            lacking = excess.clip(0) / found_share(clear, self.missed[int(side)]).clip(0.05)
+            missed, real = missed + lacking, real + lacking * found_share(listed, lacking)
+            false = false + false_count(side, listed)
+        return np.array([missed, real / np.maximum(missed, 1e-9), real / np.maximum(real + false, 1e-9)])
 
 
 def accept(scores: np.ndarray, purity: float, least_score: float) -> np.ndarray:

@@ -18,6 +18,7 @@ class Estimates:
     """None stands for what gold cannot tell. Intervals hold 90%."""
 
     missed: float  # objects that the catalogue lacks
+    missed_interval: tuple[float, float]
     recall_at_purity: float | None
     recall: float | None = None  # this and the rest are of what the model accepted
     recall_interval: tuple[float, float] | None = None
@@ -28,21 +29,25 @@ class Estimates:
 
 def estimate(search: Search) -> Estimates:
     calibration, listing = search.calibration, search.found
-    missed, countable = float(calibration.missed.sum()), search.trials.has_blanks
-    best_recall = recall_at(*calibration.curve(), search.purity) if countable and missed else None
-    scores = listing.scores[listing.accepted]
+    countable, scores = search.trials.has_blanks, listing.scores[listing.accepted]
+    best_recall = recall_at(*calibration.curve(), search.purity) if countable and calibration.missed.any() else None
+    hopeful, doubtful = (search.draws(scores[-1] if len(scores) else np.inf, doubt) for doubt in (0, 1))
+    missed, recall, purity = map(_summarise, hopeful, doubtful)
     if not len(scores):
-        return Estimates(missed, best_recall)
-    recall, purity = calibration.resample(scores[-1])
+        return Estimates(*missed, best_recall)
     if not countable:
-        return Estimates(missed, best_recall, *_summarise(recall))
-    middle, interval = _summarise(purity)
-    return Estimates(missed, best_recall, *_summarise(recall), middle, interval, (1 - middle) * len(scores))
+        return Estimates(*missed, best_recall, *recall)
+    return Estimates(*missed, best_recall, *recall, *purity, (1 - purity[0]) * len(scores))
 
 
 def warn_of_limits(search: Search, estimates: Estimates) -> None:
     asked = search.purity
-    if not search.trials.has_blanks:
+    if basis := search.objects.stand_ins:
+        console.warn(
+            f"There is no gold, so scores and estimates rest on {basis}. They cannot show false candidates that only "
+            "your science images have, nor missed sources unlike those. Checking some random cutouts would."
+        )
+    elif not search.trials.has_blanks:
         console.warn(
             "Gold has no blank cutouts, so false discoveries cannot be estimated, and the purity may be far from "
             f"{asked:.0%}. Add gold rows that hold nothing."
@@ -57,15 +62,17 @@ def warn_of_limits(search: Search, estimates: Estimates) -> None:
             f"The list may be purer than the {asked:.0%} asked for: gold is too small to tell more than that it is "
             f"{interval[0]:.0%} to {interval[1]:.0%} pure."
         )
-    elif not interval and estimates.missed >= _NOTABLE_SHARE * len(search.rows):
+    elif not interval and estimates.missed_interval[0] >= _NOTABLE_SHARE * len(search.rows):
         console.warn(
-            f"The labels seem to miss about {estimates.missed:,.0f} {search.objects.noun}s, but gold is too small to "
-            f"tell that any list is {asked:.0%} pure. Add gold, or lower {console.worded('--purity', 'maps.purity')}."
+            f"The labels seem to miss at least {estimates.missed_interval[0]:,.0f} {search.objects.noun}s, but gold is "
+            f"too small to tell that any list is {asked:.0%} pure. Add gold, or lower "
+            f"{console.worded('--purity', 'maps.purity')}."
         )
     if not search.trials.hits.any():
         console.warn(f"The models found no {search.objects.noun} in held-out gold, so nothing can be accepted.")
 
 
-def _summarise(draws: np.ndarray) -> tuple[float, tuple[float, float]]:
-    low, middle, high = np.quantile(draws, [_INTERVAL[0], 0.5, _INTERVAL[1]]).tolist()
-    return middle, (low, high)
+def _summarise(*draws: np.ndarray) -> tuple[float, tuple[float, float]]:
+    """The interval reaches as far as either set of draws does."""
+    ends = np.quantile(draws, _INTERVAL, axis=1)
+    return float(np.median(draws)), (float(ends[0].min()), float(ends[1].max()))

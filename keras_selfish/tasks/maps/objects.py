@@ -14,6 +14,8 @@ import numpy as np
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.rows import Rows
 from keras_selfish.exports.original import Original
+from keras_selfish.files import Arrays
+from keras_selfish.sky.flux import Seeing
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Candidate:
     verdict: str = ""  # how a person accepted it
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Listing:
     """Candidates, best first."""
 
@@ -40,6 +42,8 @@ class Objects(ABC):
     least_score = 0.0  # under which nothing is accepted, whatever purity was asked for
     has_positions: bool  # whether a verdict is on one object, or on a whole label
     has_catalogue = True  # false for new rows that came with no labels
+    stand_ins = ""  # what the gold rows are, if they were made up
+    seeing: Seeing | None = None  # of point sources
     channels: int
     counts: np.ndarray  # (N,) objects in each given label
 
@@ -64,6 +68,22 @@ class Objects(ABC):
     def main_table(self, found: Listing, by_row: dict[str, Any]) -> dict[str, Any]:
         """The columns that a Python user gets."""
         return by_row
+
+    def traits(self) -> Arrays:
+        """What the data shows of its objects, and results for new rows must follow."""
+        return {}
+
+    def with_stand_ins(self, seed: int) -> Dataset:
+        """The data, with rows that stand in for gold if it has none."""
+        return self.data
+
+    def further_counts(self, found: Listing) -> tuple[list[str], dict[str, Any]]:
+        """Sentences and metrics on a list."""
+        return [], {}
+
+    def evidence(self, found: Listing, place: int) -> dict[str, Any]:
+        """Further fields of a candidate's entry in the report."""
+        return {}
 
     def window(self, row: int) -> tuple[slice, slice]:
         """The part of a row that is not padding."""

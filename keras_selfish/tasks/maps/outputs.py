@@ -1,20 +1,23 @@
 """The results for image-like labels: the list of discoveries, corrected labels, the report and the scores."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.rows import Rows
 from keras_selfish.data.sizes import at_size
 from keras_selfish.exports.original import Original
 from keras_selfish.files import Arrays, nest, within
 from keras_selfish.report.content import Report
+from keras_selfish.sky.injection import describe_completeness
 from keras_selfish.tasks.maps import evaluation, reporting
 from keras_selfish.tasks.maps.calibration import Evidence
+from keras_selfish.tasks.maps.completeness import by_injection
 from keras_selfish.tasks.maps.estimates import estimate, warn_of_limits
 from keras_selfish.tasks.maps.kinds import objects_of
 from keras_selfish.tasks.maps.losses import MapLoss
@@ -27,7 +30,7 @@ from keras_selfish.tasks.records import Outcome
 class MapOutputs(Outputs):
     @cached_property
     def objects(self) -> Objects:
-        return objects_of(self.data, self.config)
+        return objects_of(self.data, self.config, self._traits)
 
     @cached_property
     def ours(self) -> Search:
@@ -39,7 +42,21 @@ class MapOutputs(Outputs):
         return self._search(self.outcome, "baseline")
 
     def calibration(self) -> Arrays:
-        return nest("ours", self.ours.standard.as_arrays()) | nest("baseline", self.baseline.standard.as_arrays())
+        standards = nest("ours", self.ours.standard.as_arrays()) | nest("baseline", self.baseline.standard.as_arrays())
+        return standards | nest("traits", self._traits)
+
+    def put_to_the_test(self, apply: Callable[[Dataset], Any]) -> Findings:
+        seeing, count = self.objects.seeing, self.config.maps.injections
+        figures = (
+            seeing
+            and count
+            and by_injection(self.ours, seeing, count, self.config.seed, lambda rows: apply(rows).ours.found)
+        )
+        return (
+            Findings([describe_completeness(figures)], {"completeness": figures}, [])
+            if figures
+            else Findings([], {}, [])
+        )
 
     def describe(self) -> Findings:
         ours, baseline = self.ours, self.baseline
@@ -50,14 +67,21 @@ class MapOutputs(Outputs):
             "accepted_by_verdict": len(ours.confirmed),
             "doubtful": len(baseline.doubtful.candidates),
             "purity_asked": ours.purity,
+            **self.objects.further_counts(ours.listing)[1],
         }
         if self.of_new_rows:
             return Findings(reporting.sentences(ours, baseline, None), metrics, [])
         estimates = estimate(ours)
         warn_of_limits(ours, estimates)
+        metrics["estimates_rest_on"] = self.objects.stand_ins or "held-out gold"
         metrics["estimates"] = dataclasses.asdict(estimates)
         metrics["baseline_estimates"] = dataclasses.asdict(estimate(baseline))
-        return Findings(reporting.sentences(ours, baseline, estimates), metrics | self.outcome.assessment.figures, [])
+        figures, said = self.outcome.assessment.figures, reporting.sentences(ours, baseline, estimates)
+        if figures.get("e2l_used") is False:
+            said.append(
+                "Held-out rows showed no gain from E2L, so this is the primary models' answer, averaged over flips."
+            )
+        return Findings(said, metrics | figures, [])
 
     def write(self, folder: Path) -> list[Path]:
         rows = np.flatnonzero(~self.data.gold)
@@ -108,8 +132,16 @@ class MapOutputs(Outputs):
         return 2 + (self.config.support.steps + self.config.evolve.steps) // self.config.evolve.frame_stride
 
     @cached_property
+    def _traits(self) -> Arrays:
+        return (
+            within("traits", self.run_calibration)
+            if self.run_calibration
+            else objects_of(self.unreviewed, self.config).traits()
+        )
+
+    @cached_property
     def _given(self) -> Objects:
-        return self.objects if self.unreviewed is self.data else objects_of(self.unreviewed, self.config)
+        return self.objects if self.unreviewed is self.data else objects_of(self.unreviewed, self.config, self._traits)
 
     def _search(self, outcome: Outcome, name: str) -> Search:
         settings, held, of_e2l = self.config.maps, outcome.held_out, name == "ours"
@@ -118,7 +150,7 @@ class MapOutputs(Outputs):
         if held is None:
             basis = Standard.from_arrays(within(name, self.run_calibration or {}))
         else:
-            learnt_on = objects_of(at_size(self.data), self.config)
+            learnt_on = objects_of(at_size(self.data), self.config, self._traits)
             basis = Evidence.gather(learnt_on, held.examples, held.outputs if of_e2l else held.baseline, heat_of)
         outputs = outcome.outputs if of_e2l else outcome.baseline
         return Search(self.objects, self._given, outcome.doubted, outputs, heat_of, settings.purity, basis)

@@ -71,4 +71,6 @@ class PaperMapRecipe(MapRecipe):
         return Lesson("given labels", self._items(split), load, self.config.train.epochs)
 
     def _items(self, split: Split) -> np.ndarray:
-        return epoch_items(np.union1d(split.doubted, split.trusted), self.settings.epoch_samples)
+        return epoch_items(
+            np.union1d(np.setdiff1d(split.doubted, split.unseen), split.trusted), self.settings.epoch_samples
+        )

@@ -1,5 +1,7 @@
 """What the recipes for image-like labels share. Their noise is objects that were missed."""
 
+import dataclasses
+from functools import cached_property
 from typing import Any
 
 import keras
@@ -30,6 +32,15 @@ class MapRecipe(NetworkRecipe):
         self.objects, self.settings = objects_of(self.data, config), config.maps
         self.loss = MapLoss(config.maps.loss, config.maps.target_scale)
         self.loss_of_e2l = MapLoss(config.maps.e2l_loss, config.maps.target_scale)
+
+    @cached_property
+    def splits(self) -> list[Split]:
+        """A row that stands in for gold is a copy, so its object must be kept from the primary that holds it out."""
+        groups = self.data.groups
+        return [
+            dataclasses.replace(split, unseen=split.doubted[np.isin(groups[split.doubted], groups[split.held_out])])
+            for split in super().splits
+        ]
 
     def build_primary(self, own: keras.Model | None) -> keras.Model:
         def default() -> keras.Model:

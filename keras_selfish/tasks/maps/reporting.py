@@ -1,6 +1,7 @@
 """What a run says of its result, in the terminal and in the report."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -22,13 +23,16 @@ def sentences(ours: Search, baseline: Search, estimates: Estimates | None) -> li
         f"Accepted {_count(len(rows), f'new {noun}')} in {len(set(rows)):,} of {searched:,} rows, "
         f"out of {_count(len(listing.candidates), 'candidate')}."
     ]
+    said += ours.objects.further_counts(listing)[0]
     if ours.confirmed:
         said.append(f"A person accepted {len(ours.confirmed):,} of them, and the model the rest.")
     if estimates and estimates.purity is not None:
+        low, high = estimates.missed_interval
         whose, when = ("the model's", " still") if ours.confirmed else ("them", "")
         said.append(
-            f"By held-out gold, about {estimates.purity:.0%} of {whose} are real, and they are "
-            f"{estimates.recall:.0%} of the roughly {estimates.missed:,.0f} that the labels{when} missed."
+            f"By {'stand-ins for' if ours.objects.stand_ins else 'held-out'} gold, "
+            f"{_shares(estimates.purity_interval)} of {whose} are real, and they are "
+            f"{_shares(estimates.recall_interval)} of the {low:,.0f} to {high:,.0f} that the labels{when} missed."
         )
     if doubtful := len(baseline.doubtful.candidates):
         said.append(f"The model does not see {_count(doubtful, f'given {noun}')}: kept, and listed in doubtful.csv.")
@@ -67,7 +71,7 @@ def build_report(
             Figure("Accepted ones that are real (purity)", estimates.purity, estimates.purity_interval, note),
             Figure(f"Missed {noun}s that are now found (recall)", estimates.recall, estimates.recall_interval),
             Figure("False discoveries", estimates.false_discoveries, note=note, unit="count"),
-            Figure(f"Missed {noun}s in all", estimates.missed, unit="count"),
+            Figure(f"Missed {noun}s in all", estimates.missed, estimates.missed_interval, unit="count"),
         ],
         baselines=[_recall(OURS, estimates), _recall(ORDINARY, estimate(baseline))],
         measure=f"of the {noun}s that the labels missed, in a list meant to be {ours.purity:.0%} real",
@@ -88,6 +92,10 @@ def _entries(ours: Search, baseline: Search, evolve: Evolve, frames: int, asked:
     rows = np.unique(np.array([candidate.row for candidate, *_ in chosen if not candidate.verdict], int))
     cubes = {row: baseline.heat_of(cube).max(axis=-1) for row, cube in zip(rows.tolist(), evolve(rows), strict=True)}
 
+    listed = {
+        id(one): (its, place) for its in (ours.listing, baseline.doubtful) for place, one in enumerate(its.candidates)
+    }
+
     def entry(candidate: Candidate, score: float, accepted: bool, in_doubt: bool) -> MapEntry:
         row, window = candidate.row, objects.window(candidate.row)
         labels = [ours.given.label(row), ours.corrected_label(row, None if in_doubt else candidate)]
@@ -103,9 +111,15 @@ def _entries(ours: Search, baseline: Search, evolve: Evolve, frames: int, asked:
             accepted=accepted,
             doubtful=in_doubt,
             verdict=candidate.verdict,
+            **(objects.evidence(*listed[id(candidate)]) if id(candidate) in listed else {}),
         )
 
     return shown.complete(ours, chosen, [entry(*one) for one in chosen], asked)
+
+
+def _shares(interval: tuple[float, float] | None) -> str:
+    low, high = interval or (0, 1)
+    return f"{math.floor(100 * low)}% to {math.ceil(100 * high)}%"
 
 
 def _count(number: int, noun: str) -> str:

@@ -91,6 +91,10 @@ class Search:
             accepted = accept(scores[order], self.purity, self.objects.least_score)
         return Listing([self._candidates[index] for index in order], scores[order], accepted)
 
+    def draws(self, least_score: float, doubt: int) -> np.ndarray:
+        """See `Calibration.resample`."""
+        return self.calibration.resample(least_score, doubt, self._describe(self._candidates))
+
     @cached_property
     def confirmed(self) -> list[Candidate]:
         return self.objects.confirmed(self.given)

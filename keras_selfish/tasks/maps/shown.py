@@ -75,7 +75,8 @@ def row_table(ours: Search) -> dict[str, list[str]]:
     rows = [candidate.row for candidate in listing.candidates]
     found, accepted = Counter(rows), Counter(np.array(rows, int)[listing.accepted].tolist())
     best = dict(zip(rows[::-1], listing.scores[::-1].tolist(), strict=True))
-    return {
+    own = len(data) - int(data.gold.sum()) * bool(ours.objects.stand_ins)  # rows that were made up come last
+    columns = {
         "id": data.ids.tolist(),
         "Gold": ["yes" * flag for flag in data.gold.tolist()],
         f"Given {ours.objects.noun}s": list(map(str, ours.given.counts.tolist())),
@@ -83,6 +84,7 @@ def row_table(ours: Search) -> dict[str, list[str]]:
         "Accepted": [str(accepted[row]) for row in range(len(data))],
         "Best score": [f"{best[row]:.3f}" if row in best else "" for row in range(len(data))],
     }
+    return {name: cells[:own] for name, cells in columns.items()}
 
 
 def _of(listing: Listing, catalogued: bool) -> list[Shown]:

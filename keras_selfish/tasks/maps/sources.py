@@ -1,5 +1,6 @@
 """Point sources. A label is their (K, 2) positions."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -12,16 +13,23 @@ from scipy.spatial.distance import cdist
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.rows import Rows
 from keras_selfish.data.sizes import row_shape
+from keras_selfish.data.tables import write_table
 from keras_selfish.exports.catalog import write_catalog
 from keras_selfish.exports.original import Original
+from keras_selfish.files import Arrays
 from keras_selfish.labels.sources import ADDING, SourceLabels, nearest
 from keras_selfish.readers.truth import read_true_sources
+from keras_selfish.settings import MapSettings
 from keras_selfish.sky import heatmaps
-from keras_selfish.tasks.maps import discoveries
+from keras_selfish.sky.flux import Seeing
+from keras_selfish.tasks.maps import measuring
+from keras_selfish.tasks.maps.label_images import write_label_images
 from keras_selfish.tasks.maps.objects import Candidate, Listing, Objects
+from keras_selfish.tasks.maps.stand_ins import with_stand_ins
 
 MATCH_PIXELS = 2.0
 _FLOOR = 0.01
+_SHARP_SHARE = 0.01  # of its strength that a sharp candidate keeps
 _JUDGED_EDGE = 0.1  # of a rendered source: how far around its place a verdict speaks
 _WEAK, _MOST_WEAK = 0.1, 3  # of the peaks under this strength, a cutout lists only so many
 
@@ -31,10 +39,29 @@ class Sources(Objects):
     channels = 1
     has_positions = True
 
-    def __init__(self, data: Dataset[SourceLabels], sigma: float) -> None:
+    def __init__(self, data: Dataset[SourceLabels], settings: MapSettings, seeing: Seeing | None = None) -> None:
+        """Without `seeing`, nothing is measured."""
         super().__init__(data)
-        self._labels, self._sigma = data.labels, sigma
-        self.counts, self.has_catalogue = data.labels.counts, data.labels.has_catalogue
+        self._labels, self._settings, self._sigma, self.seeing = data.labels, settings, settings.sigma, seeing
+        self.counts, self.has_catalogue, self.stand_ins = (
+            data.labels.counts,
+            data.labels.has_catalogue,
+            data.labels.stand_ins,
+        )
+        self._flux = functools.cache(lambda row, position: measuring.measure(data, row, position, seeing or Seeing()))
+        self._table = functools.cache(lambda found: measuring.discoveries(data, found, self._flux, settings))
+
+    def traits(self) -> Arrays:
+        return {"seeing": np.array(dataclasses.astuple(measuring.seeing_of(self.data)))}
+
+    def with_stand_ins(self, seed: int) -> Dataset:
+        return with_stand_ins(self.data, seed)
+
+    def further_counts(self, found: Listing) -> tuple[list[str], dict[str, Any]]:
+        return self._table(found).counts()
+
+    def evidence(self, found: Listing, place: int) -> dict[str, Any]:
+        return {"facts": self._table(found).facts(place), "light_curve": self._table(found).light_curve(place)}
 
     def valid(self, rows: np.ndarray) -> np.ndarray:
         return self._labels.valid[rows][..., None].astype(np.float32)
@@ -59,7 +86,7 @@ class Sources(Objects):
         return found
 
     def main_table(self, found: Listing, by_row: dict[str, Any]) -> dict[str, Any]:
-        return discoveries.as_columns(self._entries(found))
+        return self._table(found).columns
 
     def window(self, row: int) -> tuple[slice, slice]:
         height, width = self._labels.sizes[row]
@@ -88,7 +115,10 @@ class Sources(Objects):
         new &= (cdist(positions, label) > MATCH_PIXELS + self._sigma).all(axis=1)
         positions, strengths = positions[new], strengths[new]
         most = np.count_nonzero(strengths >= _WEAK) + _MOST_WEAK
-        return _candidates(row, positions[:most], strengths[:most])
+        found = _candidates(row, positions[:most], strengths[:most])
+        if self.seeing and self._settings.reject_sharp:
+            return sorted(map(self._unless_sharp, found), key=lambda candidate: -candidate.strength)
+        return found
 
     def measure(self, row: int, heat: np.ndarray) -> list[Candidate]:
         positions = self.label(row)
@@ -121,15 +151,16 @@ class Sources(Objects):
         return write_catalog(original, label_of)
 
     def write(self, folder: Path, found: Listing, doubtful: Listing, corrected: Rows, rows: np.ndarray) -> list[Path]:
-        return [
-            discoveries.write_discoveries(folder, self.data, self._entries(found)),
-            discoveries.write_doubtful(folder, self.data, *_columns(doubtful)),
-            discoveries.write_label_images(folder, self.data, rows, corrected),
-        ]
+        doubts = self._table(doubtful).columns
+        header = list(doubts)[: list(doubts).index("accepted")]
+        write_table(folder / "doubtful.csv", header, zip(*(doubts[name] for name in header), strict=True))
+        images = write_label_images(folder, self.data, rows, corrected)
+        return [*self._table(found).write(folder), folder / "doubtful.csv", images]
 
-    def _entries(self, found: Listing) -> list[discoveries.Placed]:
-        verdicts = [candidate.verdict for candidate in found.candidates]
-        return discoveries.place(self.data, *_columns(found), found.accepted, verdicts)
+    def _unless_sharp(self, candidate: Candidate) -> Candidate:
+        if candidate.strength < _WEAK or not self._flux(candidate.row, candidate.position).sharp:
+            return candidate
+        return dataclasses.replace(candidate, strength=_SHARP_SHARE * candidate.strength)
 
     def _strength(self, heat: np.ndarray) -> np.ndarray:
         """Summing around a pixel keeps the strength of a source whose place is uncertain."""
@@ -154,8 +185,3 @@ def _candidates(row: int, positions: np.ndarray, strengths: np.ndarray) -> list[
 
 def _positions(candidates: Sequence[Candidate]) -> np.ndarray:
     return np.reshape([candidate.position for candidate in candidates], (-1, 2))
-
-
-def _columns(listing: Listing) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    rows = np.array([candidate.row for candidate in listing.candidates], np.int64)
-    return rows, _positions(listing.candidates), listing.scores

@@ -9,16 +9,17 @@ import numpy as np
 import tensorflow as tf
 from scipy import ndimage
 
-from keras_selfish.data.rows import Rows, chunks
+from keras_selfish.data.rows import ComputedRows, Rows, chunks
 from keras_selfish.data.splits import Split
 from keras_selfish.labels.sources import CHANNELS
 from keras_selfish.models.finder import corrector
 from keras_selfish.models.subtraction import Subtraction
 from keras_selfish.tasks.costs import Workload
-from keras_selfish.tasks.maps.augment import jumble, orientations, over_flips, vary_sky
+from keras_selfish.tasks.maps.augment import add_artefacts, jumble, orientations, over_flips, vary_sky
+from keras_selfish.tasks.maps.calibration import Trials
 from keras_selfish.tasks.maps.recipe import MapRecipe, frames_as_channels
 from keras_selfish.tasks.networks import Predict
-from keras_selfish.tasks.records import Examples, Member, Notes, Outcome
+from keras_selfish.tasks.records import Examples, Member, Notes, Outcome, State
 from keras_selfish.tasks.training import Batch, Lesson, Trainer
 
 _GOLD_BLANK_EMPHASIS = 3.0  # how much more often a blank gold row is drawn: nothing else shows a blank for certain
@@ -26,6 +27,7 @@ _MOST_COMPLETE = 0.9
 _LATER_SHARE = 1 / 3  # of the epochs and the rate, in a super-epoch that goes on from trained weights
 _MOST_VISITS = 3  # of one row in an epoch
 _FULL_EPOCH_PIXELS = 40 * 40  # larger cutouts get shorter epochs, down to a quarter
+_GAIN_QUANTILE = 0.05  # of draws of gold, in which E2L may fail to gain
 _BLOCK_VALUES = 2**18
 
 
@@ -77,6 +79,20 @@ class TrustedRecipe(MapRecipe):
     def read_e2l(self, outputs: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         return np.maximum(self.loss_of_e2l.heat(outputs), inputs[..., -self.objects.channels :])
 
+    def in_place_of_e2l(self, examples: Examples, inputs: Rows, outputs: Rows) -> State | None:
+        """An untrained E2L passes on the primary's answer, averaged over the flips."""
+        if not self.settings.e2l_must_gain:
+            return None
+        plain = ComputedRows(
+            outputs.shape, lambda some: self.read_e2l((its := inputs[some])[..., : self.objects.channels], its)
+        )
+        corrected, uncorrected = (
+            Trials.run(self.objects, examples, one, np.asarray).precision_draws() for one in (outputs, plain)
+        )
+        return (
+            None if np.quantile(corrected - uncorrected, _GAIN_QUANTILE) > 0 else self.e2l(inputs.shape[1:]).untrained()
+        )
+
     def _lesson(self, split: Split, previous: Outcome | None) -> Lesson:
         counts = self.objects.counts
         if self.settings.blank_rows:
@@ -84,7 +100,7 @@ class TrustedRecipe(MapRecipe):
             train = split.doubted if completeness else split.doubted[:0]
         else:
             completeness, train = 1.0, split.doubted[counts[split.doubted] > 0]
-        rows = np.union1d(split.trusted, train)
+        rows = np.union1d(split.trusted, np.setdiff1d(train, split.unseen))
         trusted = np.isin(rows, split.trusted)
         blank = counts[rows] == 0
         # A blank row outside gold says the less, the less complete the catalogue is.
@@ -94,7 +110,8 @@ class TrustedRecipe(MapRecipe):
         def load(items: np.ndarray, rng: np.random.Generator) -> Batch:
             places = np.searchsorted(limits, rng.uniform(0, limits[-1], len(items)))
             x, heat = self.data.x[rows[places]], self.objects.given(rows[places])
-            x = vary_sky(x, heat, rng) if self._of_sky else x
+            if self._of_sky:
+                x = add_artefacts(vary_sky(x, heat, rng), self.settings.artefact_share, rng)
             sure = np.maximum(trusted[places].reshape(-1, 1, 1, 1), self.objects.known_empty(rows[places]))
             y = self._targets(rows[places], heat, 1, np.where(sure, 1, completeness))
             return jumble(x, y, orientations(x), self.settings.shift, rng)
@@ -110,7 +127,9 @@ class TrustedRecipe(MapRecipe):
         gold = counts[split.trusted[self.data.gold[split.trusted]]]
         if not counts[split.doubted].any():
             return 0.0
-        return float(np.clip(counts[split.doubted].mean() / gold.mean(), 0, _MOST_COMPLETE)) if gold.any() else 0.5
+        if not gold.any() or self.objects.stand_ins:
+            return 0.5
+        return float(np.clip(counts[split.doubted].mean() / gold.mean(), 0, _MOST_COMPLETE))
 
     def _epoch_length(self, rows: int, samples: int) -> int:
         share = np.clip(_FULL_EPOCH_PIXELS / math.prod(self.data.x.shape[1:3]), 0.25, 1)

@@ -20,7 +20,7 @@ def calibrate(gold, missed_share, seed=0, rows=20_000):
     hits, catalogued = rng.random(rows) < missed_share, np.zeros(rows, bool)
     strengths = strengths_of(hits, rng)
     calibration = Calibration.counted(trials, strengths, catalogued, np.array([rows, 0]))
-    order = np.argsort(-strengths)
+    order, calibration.seen = np.argsort(-strengths), (strengths, catalogued)
     return calibration, calibration.scores(strengths, catalogued)[order], hits[order]
 
 
@@ -40,16 +40,18 @@ def test_a_complete_catalogue_gets_almost_nothing_accepted(seed):
     assert accept(scores, 0.9, 0).sum() <= 2
 
 
-def test_the_purity_interval_holds_the_truth_and_narrows_with_gold():
+def test_intervals_hold_the_truth_and_narrow_with_gold():
     widths, covered = {}, []
     for gold in (40, 1000):
         for seed in range(10):
             calibration, scores, hits = calibrate(gold, 0.4, seed, rows=4000)
             accepted = accept(scores, 0.9, 0)
-            low, high = np.quantile(calibration.resample(scores[accepted][-1])[1], [0.05, 0.95])
-            covered.append(low <= hits[accepted].mean() <= high)
-            widths[gold] = high - low
-    assert np.mean(covered) >= 0.8
+            draws = [calibration.resample(scores[accepted][-1], doubt, calibration.seen) for doubt in (0, 1)]
+            low, high = np.quantile(draws, 0.05, axis=2).min(axis=0), np.quantile(draws, 0.95, axis=2).max(axis=0)
+            true = hits.sum(), hits[accepted].sum() / hits.sum(), hits[accepted].mean()
+            covered.append((low <= true) & (true <= high))
+            widths[gold] = high[2] - low[2]
+    assert (np.mean(covered, axis=0) >= 0.8).all()
     assert widths[1000] < 0.05 < 0.1 < widths[40]
 
 

@@ -7,12 +7,17 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
+from commands import read_rows
 from hypothesis import given
 from hypothesis import strategies as st
 
 from keras_selfish.data.tables import read_table
+from keras_selfish.settings import MapSettings
+from keras_selfish.sky.flux import Seeing
 from keras_selfish.sky.writing import file_stems
-from keras_selfish.tasks.maps.discoveries import place, write_discoveries, write_doubtful, write_label_images
+from keras_selfish.tasks.maps.label_images import write_label_images
+from keras_selfish.tasks.maps.objects import Candidate, Listing
+from keras_selfish.tasks.maps.sources import Sources
 
 AWKWARD_IDS = ["../../up", "#1", "=SUM(A1)", 'a "b"} ;\ncircle(1,1,1)', "É" * 70 + "'", "007"]
 
@@ -30,10 +35,16 @@ def data(telescope):
     )
 
 
-def write(folder, data, candidates):
-    values = np.reshape(candidates, (-1, 4))
-    rows, scores = values[:, 0].astype(int), values[:, 3]
-    write_discoveries(folder, data, place(data, rows, values[:, 1:3], scores, scores > 0.5, [""] * len(rows)))
+def listing(candidates):
+    values = np.reshape(sorted(candidates, key=lambda one: -one[3]), (-1, 4))
+    return Listing(
+        [Candidate(int(row), (x, y), 1) for row, x, y, _ in values.tolist()], values[:, 3], values[:, 3] > 0.5
+    )
+
+
+def write(folder, data, candidates, doubtful=(), **settings):
+    sources, blank = Sources(data, MapSettings(**settings), Seeing()), np.zeros((len(data), 32, 32, 1))
+    sources.write(folder, listing(candidates), listing(doubtful), blank, np.arange(0))
     with (folder / "discoveries.csv").open(newline="", encoding="utf-8") as file:
         return list(csv.DictReader(file))
 
@@ -42,11 +53,12 @@ def test_the_list_in_three_forms(telescope, data):
     folder = telescope.folder
     rows = write(folder, data, [(2, 4, 5.5, 0.25), (0, 20.25, 9, 0.75)])
     ra, dec = map(float, telescope.wcs(ra=0).pixel_to_world_values(20.25, 9))
-    assert list(rows[0]) == ["id", "x", "y", "ra", "dec", "score", "accepted", "group", "verdict"]
-    assert [float(value) for value in list(rows[0].values())[1:-1]] == pytest.approx(
-        [20.25, 9, ra, dec, 0.75, 1, 1], abs=1e-8
+    assert (
+        ",".join(rows[0])
+        == "id,x,y,ra,dec,score,accepted,group,flux,flux_err,snr,mag,mjd,band,frame_x,frame_y,flags,verdict"
     )
-    assert list(rows[1].values()) == ["c", "4.0", "5.5", "", "", "0.25", "0", "2", ""]
+    assert list(map(float, list(rows[0].values())[1:8])) == pytest.approx([20.25, 9, ra, dec, 0.75, 1, 1], abs=1e-8)
+    assert list(rows[1].values())[:8] == ["c", "4.0", "5.5", "", "", "0.25", "0", "2"]
 
     table = Table.read(folder / "discoveries.ecsv")
     assert (table["ra"].unit, table["x"].unit, table["ra"].mask.tolist()) == ("deg", "pix", [False, True])
@@ -72,9 +84,40 @@ def test_sightings_are_grouped_by_sky_or_else_by_object(telescope, data):
     assert [int(row["group"]) for row in write(telescope.folder, data, list(groups)[::-1])] == list(groups.values())
 
 
-def test_doubtful_sources_come_most_doubtful_first(telescope, data):
-    path = write_doubtful(telescope.folder, data, np.array([5, 0]), np.array([[3, 3], [15, 15]]), np.array([0.2, 0.1]))
-    assert path.read_text().split() == ["id,x,y,ra,dec,score", "a,15.0,15.0,0.0,-0.5,0.1", "f,3.0,3.0,,,0.2"]
+def test_doubtful_sources_have_their_own_table_and_no_region_file_is_empty(telescope, data):
+    write(telescope.folder, data, [(2, 4, 5, 0.9)], doubtful=[(0, 15, 15, 0.1)])
+    assert (telescope.folder / "doubtful.csv").read_text().split() == [
+        "id,x,y,ra,dec,score",
+        "a,15.0,15.0,0.0,-0.5,0.1",
+    ]
+    assert [path.name for path in telescope.folder.rglob("*.reg")] == ["c.reg"]
+
+
+def test_an_object_gets_its_fluxes_dates_flags_and_the_users_columns(telescope):
+    telescope.save("t.fits", telescope.field([(22, 22)]), telescope.wcs())
+    for name, height, mjd in (("a", 40, 60002.5), ("b", 100, 60001.5)):
+        pixels = telescope.field([(22, 22)]) + telescope.field([(9, 12)], height=height) - 100
+        pixels[25, 5] += 200
+        path = telescope.save(f"{name}.fits", pixels, telescope.wcs())
+        for key, value in {"MJD-OBS": mjd, "FILTER": "r", "MAGZP": 25.0}.items():
+            fits.setval(path, key, value=value)
+    data = telescope.load(
+        "id,science,template,x,y,note,snr", "a,a.fits,t.fits,,,=first,3", "b,b.fits,t.fits,,,second,4"
+    )
+    ra, dec = map(float, telescope.wcs().pixel_to_world_values(9.5, 12))
+    telescope.table("ra,dec,mjd", f"{ra},{dec},60001.51", name="veto.csv")
+    candidates = [(0, 9.2, 12, 0.9), (1, 9, 11.8, 0.8), (0, 5, 25, 0.3), (0, 0.5, 3, 0.2)]
+    rows = write(telescope.folder, data, candidates, veto_table=str(telescope.folder / "veto.csv"))
+    true = np.pi * 4.5 * np.array([40, 100])
+    assert [float(row["flux"]) for row in rows[:2]] == pytest.approx(true, rel=0.3)  # Gaussians, taken for Moffats
+    assert float(rows[0]["mag"]) == pytest.approx(25 - 2.5 * np.log10(float(rows[0]["flux"])), abs=1e-3)
+    assert [row["flags"] for row in rows] == ["", "veto", "sharp", "edge"]
+    assert (rows[0]["band"], rows[0]["note"], rows[0]["given_snr"]) == ("r", "'=first", "3")
+    (whole,) = read_rows(telescope.folder / "objects.csv")
+    assert (whole["sightings"], whole["first_mjd"], whole["peak_mag"]) == ("2", "60001.5", rows[1]["mag"])
+    assert [row["id"] for row in read_rows(telescope.folder / "light-curves.csv")] == ["b", "a"]
+    table = Table.read(telescope.folder / "discoveries.ecsv")
+    assert (table["mjd"].meta["ucd"], table["note"][0]) == ("time.epoch", "=first")
 
 
 def test_label_images_are_cropped_and_keep_the_wcs(telescope, data):

@@ -6,6 +6,7 @@ import pytest
 from keras_selfish.data.rows import ComputedRows
 from keras_selfish.data.splits import Split
 from keras_selfish.runs import config
+from keras_selfish.tasks.maps.stand_ins import with_stand_ins
 from keras_selfish.tasks.recipe import Resources
 from keras_selfish.tasks.records import Member
 from keras_selfish.tasks.registry import make_recipe
@@ -65,3 +66,39 @@ def test_e2l_learns_from_clean_and_blanked_held_out_gold_and_only_the_chosen_par
     _, targets = lesson.load(lesson.items, rng)
     assert read == {0, 4}
     assert (targets[..., 0].max(axis=(1, 2)) == 1).all()
+
+
+@pytest.mark.parametrize("listed", [80, 0])
+def test_without_gold_copies_and_swapped_pairs_stand_in_and_their_objects_are_never_read(catalogue, listed):
+    pairs, read = np.random.default_rng(0).normal(size=(100, 24, 24, 2)).astype(np.float32), set()
+    x = ComputedRows(pairs.shape, lambda rows: read.update(rows.tolist()) or pairs[rows])
+    data = with_stand_ins(catalogue([[(5, 5)]] * listed + [[]] * (100 - listed), x=x), 0)
+    made = np.flatnonzero(data.gold)
+    shown, swapped = np.split(data.x[made], 2)
+    assert made[0] == 100 and data.labels.counts[made].tolist() == [1] * len(shown) + [0] * len(shown)
+    np.testing.assert_array_equal(swapped, shown[..., ::-1])
+    added = (shown - pairs[data.groups[made[: len(shown)]]])[..., 0]
+    assert (added.sum(axis=(1, 2)) > 0).mean() == pytest.approx(0 if listed else 1, abs=0.02)
+    recipe = make_recipe(data, config.resolve(None, {}, "maps"), Resources())
+    for split in recipe.splits:
+        read.clear()
+        recipe.train_primary(Pupil(), split, None, np.random.default_rng(0))
+        assert read and not read & set(data.groups[split.held_out])
+
+
+@pytest.mark.parametrize(("helps", "replaced"), [(True, False), (False, True)])
+def test_e2l_is_used_only_where_held_out_gold_shows_a_gain(catalogue, helps, replaced):
+    rng = np.random.default_rng(0)
+    recipe = make_recipe(catalogue([[(5, 5)], []] * 41, gold=80), config.resolve(None, {}, "maps"), Resources())
+    examples = recipe.gold_examples(Member(Split(np.arange(80, 82), np.arange(0), np.arange(80)), None, None), rng)
+    junk = recipe.objects.render(examples.rows, [np.array([(15, 15)])] * len(examples.rows))
+    real, levels = recipe.objects.given(examples.rows), rng.uniform(0.2, 0.9, (2, len(junk), 1, 1, 1))
+    heat = real * levels[0] + junk * levels[1] + 1e-6
+    inputs = np.concatenate([np.log(heat / (1 - heat)), junk, examples.targets[np.arange(len(junk))]], axis=-1)
+    corrected = real * levels[0] + junk * levels[1] * (0.1 if helps else rng.uniform(0.9, 1.1, levels[1].shape))
+    plain = recipe.in_place_of_e2l(examples, inputs, corrected)
+    assert (plain is not None) == replaced
+    if plain:
+        np.testing.assert_allclose(
+            recipe.apply_e2l(plain, inputs[:4].astype("f4"))[:, 15, 15], heat[:4, 15, 15], atol=1e-4
+        )

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.labels.masks import MaskLabels
+from keras_selfish.settings import MapSettings
 from keras_selfish.tasks.maps import augment
 from keras_selfish.tasks.maps.masks import Masks
 from keras_selfish.tasks.maps.objects import Candidate
@@ -12,7 +13,7 @@ from keras_selfish.tasks.maps.sources import Sources
 
 
 def sources_of(data):
-    return Sources(data, 1.2)
+    return Sources(data, MapSettings())
 
 
 def masks_of(maps):

@@ -109,8 +109,14 @@ def test_gold_without_blanks_gives_no_estimate_of_false_discoveries(catalogue):
     assert metrics["estimates"]["false_discoveries"] is None
 
 
+def test_gold_in_which_all_was_found_does_not_prove_full_recall(catalogue):
+    estimates = warnings_of(finish(catalogue, [[A], []] * 20, TRAIN * 10)[0])[1]["estimates"]
+    assert estimates["recall_interval"][0] < 0.9 < estimates["recall_interval"][1]
+    assert estimates["missed_interval"][0] <= 160 <= estimates["missed_interval"][1]
+
+
 def test_little_gold_is_said_to_be_too_small(catalogue):
-    assert "too small to tell" in warnings_of(finish(catalogue, [[A], []] * 2)[0])[0]
+    assert "too small to tell" in warnings_of(finish(catalogue, [[A], []] * 4)[0])[0]
 
 
 def test_a_complete_catalogue_gives_an_empty_list_and_a_report(catalogue):

@@ -1,6 +1,8 @@
 import numpy as np
 from astropy.io import fits
 from commands import read_rows
+from commands import run as run_command
+from star_fields import found_among, star_field, write_frames
 
 from keras_selfish import load_run, relabel
 from keras_selfish.loop.closed import Loop
@@ -9,7 +11,13 @@ from keras_selfish.loop.steps import cubes_to_show
 from keras_selfish.runs.folder import open_run
 from keras_selfish.sky.simulate import SkySettings, simulate
 
-QUICK = {"gold.folds": 1, "gold.held_share": 0.6, "model.width": 12, "maps.e2l_epoch_samples": 200}
+QUICK = {
+    "gold.folds": 1,
+    "gold.held_share": 0.6,
+    "model.width": 12,
+    "maps.e2l_epoch_samples": 200,
+    "maps.injections": 60,
+}
 
 
 def test_the_default_finds_sources_when_the_catalogue_lists_none_and_never_reads_truth(tmp_path):
@@ -18,10 +26,11 @@ def test_the_default_finds_sources_when_the_catalogue_lists_none_and_never_reads
     truth = (tmp_path / "sky" / "truth.csv").rename(tmp_path / "elsewhere.csv")
     with open_run(tmp_path / "run", data=str(catalog), overrides=QUICK) as run:
         loop = Loop(run)
-        publish(loop, loop.run_all())
+        tested = publish(loop, loop.run_all()).findings.metrics["completeness"]["bins"]
         figures = evaluate(loop, truth).metrics
     assert figures["recall_at_purity"]["0.9"] > 0.7
     assert figures["soft_similarity"] > 0.6
+    assert tested[0]["found"] / tested[0]["injected"] < 0.5 < tested[-1]["found"] / tested[-1]["injected"]
     assert (tmp_path / "run" / "report.html").exists()
 
     # The same rows, given as new ones, are judged as they were inside the run.
@@ -30,6 +39,11 @@ def test_the_default_finds_sources_when_the_catalogue_lists_none_and_never_reads
     assert found["id"].tolist() == [row["id"] for row in inside]
     assert found["accepted"].tolist() == [row["accepted"] == "1" for row in inside]
     np.testing.assert_allclose(found["score"], [float(row["score"]) for row in inside], atol=1e-4)
+
+    science, template, sources = star_field(fwhm=4)
+    frames = write_frames(tmp_path, science, template)
+    run_command("scan", *frames, "--run", tmp_path / "run", "--out", tmp_path / "scan")
+    assert len(found_among(read_rows(tmp_path / "scan" / "discoveries.csv"), sources)) >= 0.8 * len(sources)
 
 
 def test_masks_with_missing_objects_come_back_as_an_array_of_their_own_type():

@@ -1,0 +1,1 @@
+"""Searching whole frames: subtract, detect, and learn from injected sources which detections are real."""
