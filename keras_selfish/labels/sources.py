@@ -38,6 +38,8 @@ class SourceLabels(Labels):
     judged: Judged = field(default_factory=dict)  # the verdicts that these labels already follow
     has_catalogue: bool = True  # false for new rows whose table has no positions
     observations: Observations | None = None  # none in a run of format 1
+    # (K, 3) row, x and y of what the catalogue held in the rows that a gold table checked; NaN for nothing.
+    before_check: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
     stand_ins: str = ""  # what the gold rows are, if they were made up for want of real ones
 
     kind, task = "sources", "maps"
@@ -76,7 +78,7 @@ class SourceLabels(Labels):
 
     def save(self, folder: Path) -> tuple[dict[str, Any], Arrays]:
         entry = {name: storage.save_rows(getattr(self, name), folder, name) for name in _LARGE}
-        arrays = {name: getattr(self, name) for name in _SMALL}
+        arrays = {name: getattr(self, name) for name in (*_SMALL, "before_check")}
         if self.observations:
             entry["observations"], observed = self.observations.save(folder)
             arrays |= observed
@@ -86,6 +88,7 @@ class SourceLabels(Labels):
     def open(cls, entry: Mapping[str, Any], arrays: Arrays, folder: Path) -> Self:
         large = {name: storage.open_rows(entry[name], folder) for name in _LARGE}
         fields: dict[str, Any] = {name: arrays[name] for name in _SMALL} | large
+        fields["before_check"] = arrays.get("before_check", np.empty((0, 3)))
         if "observations" in entry:
             fields["observations"] = Observations.open(entry["observations"], arrays, folder)
         return cls(**fields)

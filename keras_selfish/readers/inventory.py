@@ -43,6 +43,7 @@ class Inventory:
     maps: Stream | None = None  # image-like labels, in place of a `label` column
     cells: Table | None = None  # a table of features or text, as its file has it
     alerts: Alerts | None = None  # in place of the files of a transient table
+    unchecked: Table | None = None  # as it was before a gold table replaced some of its rows
 
 
 def list_source(source: str, settings: DataSettings, problems: Problems, need_labels: bool = True) -> Inventory:
@@ -81,7 +82,9 @@ def list_source(source: str, settings: DataSettings, problems: Problems, need_la
             if contents.maps is not None and "label" in extra:
                 raise InputError(f"{extra.path} has class labels, but those of {source} are images; give ids alone")
             extra = with_positions(contents.alerts, extra, problems) if contents.alerts else extra
-            contents = dataclasses.replace(contents, table=merge_gold(contents.table, extra, problems))
+            contents = dataclasses.replace(
+                contents, table=merge_gold(contents.table, extra, problems), unchecked=contents.table
+            )
     return contents
 
 

@@ -67,7 +67,7 @@ def decode(
 ) -> Dataset:
     keep = inventory.first_rows(contents.table, settings.max_rows)
     table = contents.table if keep.all() else contents.table.take(np.flatnonzero(keep).tolist())
-    gold, groups, classes = check_rows(table, problems, like)
+    gold, groups, classes = check_rows(table, problems, like, objects_may_straddle=contents.alerts is not None)
     of_images = len(contents.x.shape) > 2 if contents.x else contents.cells is None
     # Features ask less, and are checked once they are made. A catalogue with no gold at all gets stand-ins.
     if need_gold and of_images and not settings.backbone and (gold.any() or "science" not in table):
@@ -77,7 +77,7 @@ def decode(
             raise InputError(f"data.pred_probs goes with class labels, and {table.path} is a catalogue")
         from keras_selfish.readers.transients.catalog import load_catalog
 
-        return load_catalog(table, settings, folder, problems, like, earlier, contents.alerts)
+        return load_catalog(table, settings, folder, problems, like, earlier, contents.alerts, contents.unchecked)
     name = contents.x.name if contents.x else str(table.path)
     if like and like.channels:
         raise InputError(f"{name} has no {' and '.join(like.channels)} images, which the run learnt from")
@@ -149,12 +149,14 @@ def _store_images(
 
 
 def check_rows(
-    table: Table, problems: Problems, like: Preparation | None = None
+    table: Table, problems: Problems, like: Preparation | None = None, objects_may_straddle: bool = False
 ) -> tuple[np.ndarray, np.ndarray, ClassLabels | None]:
     """Run the checks that need no image. Gives each row's gold flag, group, and class if the table has classes."""
     gold, objects, transients = np.array(table["gold"]) == "1", table.get("object"), "science" in table
     checks.check_ids(table["id"], table.where, problems, unique=not transients)
-    checks.check_objects(objects, gold, table.where, problems)
+    # An object's alerts keep coming after some were checked. Its primary then leaves the others out of its training.
+    if not objects_may_straddle:
+        checks.check_objects(objects, gold, table.where, problems)
     if transients:  # the rows of one id are one cutout
         objects = [f"object {name}" if name else f"id {id_}" for name, id_ in zip(objects, table["id"], strict=True)]
         return gold, checks.number_objects(objects), None

@@ -48,6 +48,7 @@ def load_catalog(
     like: Preparation | None = None,
     earlier: Dataset | None = None,
     alerts: Alerts | None = None,
+    unchecked: Table | None = None,
 ) -> Dataset[SourceLabels]:
     """Read every pair once into `folder`. Raises all that is in `problems`, with what it finds itself."""
     table.require("id", "science", "template")
@@ -64,6 +65,7 @@ def load_catalog(
     pixels, sky = read_positions(table, settings.pixel_origin, problems)
     stated = StatedExposures(table)
 
+    before = _Unchecked(unchecked, settings.pixel_origin)
     keys = _keys(table, first, alerts)
     known = known_rows(keys, earlier) if earlier and getattr(earlier.labels, "observations", None) else {}
     chosen = like.decoding if like else earlier.decoding if earlier and known else {}
@@ -79,6 +81,8 @@ def load_catalog(
                 inspection.note(pair, lines[0])
             if pair:
                 sources.append(_locate(table, lines, pair, pixels, sky, problems))
+                if gold[lines[0]]:
+                    before.note(row, table["id"][lines[0]], pair)
                 if not problems:
                     pair = dataclasses.replace(pair, exposure=stated.over(pair.exposure, lines[0]))
                     spool.add(pair, at_common_depth=row in known)
@@ -95,6 +99,7 @@ def load_catalog(
     ids, objects = np.array(list(lines_of)), np.array(table.get("object"))[first]
     rows = np.repeat(np.arange(len(ids)), [len(found) for found in sources])
     labels = SourceLabels(rows, np.concatenate(sources), spool.sizes, wcs, objects, valid, {}, has_catalogue, observed)
+    labels = dataclasses.replace(labels, before_check=np.reshape(before.sources, (-1, 3)))
     if not like:
         warn_if_centred(labels)
     owners = [f"object {name}" if name else f"row {row}" for row, name in enumerate(objects)]
@@ -108,6 +113,23 @@ def load_catalog(
         decoding=decoding,
         keys=keys,
     )
+
+
+class _Unchecked:
+    """What the catalogue held in the rows that a gold table then checked."""
+
+    def __init__(self, table: Table | None, pixel_origin: int) -> None:
+        self.sources: list[tuple[float, ...]] = []
+        self._table, self._lines = table, defaultdict(list)
+        if table is not None:
+            self._positions = read_positions(table, pixel_origin, Problems())
+            for line in np.flatnonzero(np.not_equal(table["gold"], "1")).tolist():
+                self._lines[table["id"][line]].append(line)
+
+    def note(self, row: int, name: str, pair: Pair) -> None:
+        if self._table is not None and name in self._lines:
+            found = _locate(self._table, self._lines[name], pair, *self._positions, Problems())  # gold has mended them
+            self.sources += [(row, x, y) for x, y in found.tolist() or [(np.nan, np.nan)]]
 
 
 def _check_repeats(table: Table, lines: list[int], gold: np.ndarray, problems: Problems) -> None:

@@ -3,12 +3,13 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.labels.base import Position
-from keras_selfish.labels.sources import SourceLabels
+from keras_selfish.labels.sources import SourceLabels, nearest
 from keras_selfish.settings import MapSettings
 from keras_selfish.sky import sightings
 from keras_selfish.sky.flux import Cutout, Flux, Seeing, learn_seeing
@@ -16,6 +17,7 @@ from keras_selfish.sky.psf import stamps
 from keras_selfish.tasks.maps.discoveries import Discoveries, vetoes
 from keras_selfish.tasks.maps.objects import Listing
 
+_SNR_STEPS = (5, 10, 20)
 _KNOWN_SCATTER = 0.07  # of a FWHM that a file states, since surveys define it in different ways
 
 
@@ -53,6 +55,28 @@ def discoveries(
     own = labels.observations.columns if labels.observations else {}
     marks |= vetoes(settings.veto_table, settings.veto_arcsec, values)
     return Discoveries.of(values, marks, pixel_sizes, {name: cells[rows] for name, cells in own.items()})
+
+
+def catalogue_completeness(
+    data: Dataset[SourceLabels], flux_of: Callable[[int, Position], Flux]
+) -> tuple[list[str], dict[str, Any]]:
+    """How many of gold's sources the catalogue held, by their S/N."""
+    labels, before = data.labels, data.labels.before_check
+    snr, held = [], []
+    for row in np.unique(before[:, 0]).astype(int).tolist():
+        listed = [(x, y) for x, y in before[before[:, 0] == row, 1:].tolist()]
+        for position in labels.of_row(row):
+            snr.append((flux := flux_of(row, position)).value / flux.error)
+            held.append(nearest(listed, position) is not None)
+    if not held:
+        return [], {}
+    which, bins, parts = np.digitize(snr, _SNR_STEPS), [], []
+    for place, (low, high) in enumerate(zip((None, *_SNR_STEPS), (*_SNR_STEPS, None), strict=True)):
+        count, found = int(np.sum(which == place)), int(np.sum(np.array(held)[which == place]))
+        bins.append({"snr": [low, high], "sources": count, "catalogued": found})
+        span = f"under {high}" if low is None else f"over {low}" if high is None else f"{low} to {high}"
+        parts += [f"{found:,} of {count:,} at S/N {span}"] * bool(count)
+    return [f"Of the sources in gold, the catalogue held {', '.join(parts)}."], {"catalogue_completeness": bins}
 
 
 def _measured(

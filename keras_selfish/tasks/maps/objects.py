@@ -81,6 +81,10 @@ class Objects(ABC):
         """Sentences and metrics on a list."""
         return [], {}
 
+    def catalogue_completeness(self) -> tuple[list[str], dict[str, Any]]:
+        """Sentences and metrics on what the labels of gold rows held before they were checked."""
+        return [], {}
+
     def evidence(self, found: Listing, place: int) -> dict[str, Any]:
         """Further fields of a candidate's entry in the report."""
         return {}

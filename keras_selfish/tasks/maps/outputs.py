@@ -81,7 +81,8 @@ class MapOutputs(Outputs):
             said.append(
                 "Held-out rows showed no gain from E2L, so this is the primary models' answer, averaged over flips."
             )
-        return Findings(said, metrics | figures, [])
+        on_catalogue, by_snr = self._given.catalogue_completeness()
+        return Findings([*said, *on_catalogue], metrics | by_snr | figures, [])
 
     def write(self, folder: Path) -> list[Path]:
         rows = np.flatnonzero(~self.data.gold)

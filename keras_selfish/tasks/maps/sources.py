@@ -60,6 +60,9 @@ class Sources(Objects):
     def further_counts(self, found: Listing) -> tuple[list[str], dict[str, Any]]:
         return self._table(found).counts()
 
+    def catalogue_completeness(self) -> tuple[list[str], dict[str, Any]]:
+        return measuring.catalogue_completeness(self.data, self._flux)
+
     def evidence(self, found: Listing, place: int) -> dict[str, Any]:
         return {"facts": self._table(found).facts(place), "light_curve": self._table(found).light_curve(place)}
 

@@ -12,7 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from keras_selfish.data.tables import read_table
-from keras_selfish.settings import MapSettings
+from keras_selfish.readers.load import load
+from keras_selfish.settings import DataSettings, MapSettings
 from keras_selfish.sky.flux import Seeing
 from keras_selfish.sky.writing import file_stems
 from keras_selfish.tasks.maps.label_images import write_label_images
@@ -118,6 +119,23 @@ def test_an_object_gets_its_fluxes_dates_flags_and_the_users_columns(telescope):
     assert [row["id"] for row in read_rows(telescope.folder / "light-curves.csv")] == ["b", "a"]
     table = Table.read(telescope.folder / "discoveries.ecsv")
     assert (table["mjd"].meta["ucd"], table["note"][0]) == ("time.epoch", "=first")
+
+
+def test_a_gold_table_shows_the_catalogues_completeness_by_brightness(telescope):
+    telescope.save("t.fits")
+    for name, height in (("faint", 7), ("bright", 300)):
+        telescope.save(f"{name}.fits", telescope.field([(9, 12)], height=height))
+    rows = [
+        "a,faint.fits,t.fits,,",
+        "b,bright.fits,t.fits,9.4,12",
+        "c,bright.fits,t.fits,25,3",
+        "d,faint.fits,t.fits,,",
+    ]
+    table = telescope.table("id,science,template,x,y", *rows)
+    gold = telescope.table("id,x,y", "a,9,12", "b,9,12", "c,9,12", name="gold.csv")
+    data = load(table.path, DataSettings(gold_table=str(gold.path)), telescope.folder / "decoded")
+    bins = Sources(data, MapSettings(), Seeing(3.5, 0.05)).catalogue_completeness()[1]["catalogue_completeness"]
+    assert [(one["catalogued"], one["sources"]) for one in bins] == [(0, 0), (0, 1), (0, 0), (1, 2)]
 
 
 def test_label_images_are_cropped_and_keep_the_wcs(telescope, data):
