@@ -25,6 +25,7 @@ Values = dict[str, Any]  # flat: "section.key" -> value
 _RECIPES = resources.files("keras_selfish.configs")
 _FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _EXPECTED = {bool: "true or false", int: "a whole number", float: "a finite number", str: "text"}
+_IN_ANY_STORED = {"seed", "data.tfds_split", "support.coupled_decay", "e2l.epsilon", "classes.method", "maps.method"}
 _MAX_DOTS_IN_LINE = 200
 _FOR_ANY_RECIPE = (
     "seed", "data.", "loop.", "maps.", "classes.threshold", "classes.landmarks",
@@ -136,6 +137,9 @@ def _split_recipe(recipe: str | Path | None) -> tuple[str, Values]:
     if not path.is_file():
         raise InputError(f"The config '{recipe}' is neither a file nor one of the recipes {', '.join(names)}.")
     values = _read_file(path)
+    if "base" not in values and values.keys() >= _IN_ANY_STORED:
+        # A run's own file: a key that a later release added must not change its recipe.
+        values = flatten(Config()) | values
     base = values.pop("base", "default")
     if base not in names:
         raise InputError(f"{path}: base must be one of {', '.join(names)}; received {base!r}.")

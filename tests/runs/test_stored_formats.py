@@ -9,6 +9,7 @@ import pytest
 from commands import read_rows, run
 
 from keras_selfish import files, load_model, load_run
+from keras_selfish.runs import config
 from keras_selfish.runs.manifest import FORMAT
 
 ARCHIVES = sorted(Path(__file__).parent.glob("format-*.tar.gz"))
@@ -67,8 +68,14 @@ def test_a_stored_run_labels_new_rows(stored, telescope, name):
         assert (result["x"][0], result["y"][0]) == pytest.approx((8, 8), abs=1)
 
 
+@pytest.mark.parametrize(("name", "task"), [("classes", "classes"), ("transients", "maps")])
+def test_a_stored_config_keeps_its_recipe_when_the_default_changes(stored, name, task):
+    path = stored / name / "config.toml"
+    assert config.resolve(path, {}, task) == config.read_stored(path)
+
+
 def test_a_stored_config_starts_a_new_run(stored):
-    config = shutil.copy(stored / "classes" / "config.toml", stored)
-    run("train", "--run", stored / "new", "--data", stored / "blobs.npz", "--config", config)
+    path = shutil.copy(stored / "classes" / "config.toml", stored)
+    run("train", "--run", stored / "new", "--data", stored / "blobs.npz", "--config", path)
     settings = [files.read_json(stored / name / "run.json")["config"] for name in ("classes", "new")]
     assert settings[0].items() <= settings[1].items()
