@@ -142,7 +142,7 @@ class _Maker:
             if form != wanted:
                 raise InputError(f"{source} holds {FORMS[form]}, but the run learnt from {FORMS[wanted]}.")
         elif form != "arrays" and not data.labels.takes_features:
-            raise InputError(f"{data.labels.description.capitalize()} need images as x, and take no backbone.")
+            raise InputError(f"Only class labels take features or a backbone; the data has {data.labels.description}.")
         elif self.settings.backbone and form not in ("photos", "columns"):
             raise InputError(f"A backbone reads photographs or text, and {source} holds neither.")
         return form

@@ -3,7 +3,7 @@ import openpyxl
 import pandas as pd
 import pytest
 from astropy.coordinates import SkyCoord
-from blobs import QUICK, QUICK_FLAGS, blobs
+from blobs import blobs
 from commands import read_rows, run
 from PIL import Image
 
@@ -38,7 +38,7 @@ def test_the_command_writes_the_runs_labels_and_notices_a_changed_source(tmp_pat
     source, folder = tmp_path / "blobs.npz", tmp_path / "run"
     np.savez_compressed(source, x=x.astype(float), y=np.eye(3, dtype="u1")[given], gold=gold, note=["mine"])
     before = source.read_bytes()
-    run("relabel", "--data", source, "--run", folder, "--super-epochs", 1, *QUICK_FLAGS)
+    run("relabel", "--data", source, "--run", folder)
     assert "blobs.new.npz" in run("export", "--run", folder, "--out", tmp_path)
     assert source.read_bytes() == before
     with np.load(tmp_path / "blobs.new.npz") as new:
@@ -54,7 +54,7 @@ def test_the_command_writes_the_runs_labels_and_notices_a_changed_source(tmp_pat
 
 def test_a_run_that_began_in_python_gives_unscaled_arrays(tmp_path):
     x, given, gold, _ = blobs()
-    result = relabel(x, np.array(list("abc"), object)[given], gold, settings=QUICK, super_epochs=1, run=tmp_path / "r")
+    result = relabel(x, np.array(list("abc"), object)[given], gold, run=tmp_path / "r")
     run("export", "--run", tmp_path / "r", "--out", tmp_path / "out")
     with np.load(tmp_path / "out" / "data.npz") as new:
         np.testing.assert_array_equal(new["x"], x)

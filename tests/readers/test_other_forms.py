@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from blobs import QUICK, QUICK_FLAGS, blobs
+from blobs import blobs
 from commands import read_rows, run
 from PIL import Image
 from scipy import sparse
@@ -28,7 +28,7 @@ def test_texts_are_repaired_continued_shown_predicted_and_exported(tmp_path):
     frame = pd.DataFrame({"Review": texts_of(truth), "label": given, "gold": gold, "truth": truth})
     table, folder = tmp_path / "t.csv", tmp_path / "run"
     frame[:360].to_csv(table, index=False)
-    run("relabel", "--data", table, "--run", folder, "--super-epochs", 1, *QUICK_FLAGS)
+    run("relabel", "--data", table, "--run", folder)
     frame[:390].to_csv(table, index=False)
     assert "30 new rows" in run("relabel", "--run", folder)
     labels = np.array([int(row["label"]) for row in read_rows(folder / "labels.csv")])
@@ -44,9 +44,7 @@ def test_a_dataframe_with_pred_probs_is_repaired_and_comes_back_as_a_table(tmp_p
     x, given, gold, truth = blobs()
     frame = pd.DataFrame(x, np.arange(600)[::-1], list("abcde")).assign(kind=pd.Categorical(np.arange(600) % 4))
     probabilities, folder = 0.7 * np.eye(3)[truth] + 0.1, tmp_path / "run"
-    result = relabel(
-        frame, given, frame.index[gold], pred_probs=probabilities, settings=QUICK, super_epochs=1, run=folder
-    )
+    result = relabel(frame, given, frame.index[gold], pred_probs=probabilities, run=folder)
     assert np.mean(result.labels == truth) > 0.95
     assert result.metrics["columns"]["kind"] == "category"
     assert result.predict(frame[:5], pred_probs=probabilities[:5]).to_frame()["id"].tolist()[:2] == ["599", "598"]
