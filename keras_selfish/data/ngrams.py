@@ -68,6 +68,13 @@ class Ngrams:
             features[start : start + _CHUNK] = normalize(weighted @ directions)
         return features
 
+    def familiarity(self, texts: Texts) -> np.ndarray:
+        """For each text that has any, the share of its pieces of words that are known."""
+        counts = _count(texts)
+        counts.data *= counts.indices >= _BUCKETS
+        known, total = counts[:, self.buckets].sum(axis=1), counts.sum(axis=1)
+        return np.asarray(known[total > 0] / total[total > 0])
+
     def to_arrays(self) -> dict[str, np.ndarray]:
         return dict(vars(self))
 

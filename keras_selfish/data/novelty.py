@@ -34,7 +34,9 @@ def describe(x: Rows) -> Arrays:
         "axes": axes[:kept],
         "widths": lengths[:kept] / np.sqrt(len(shaping)) + 0.1,
     }
-    return usual | {"distances": np.sort(_distances(testing, usual), axis=0)}
+    # The axes lean towards the rows that shaped them, and those rows must count as usual too.
+    halves = [np.sort(_distances(half, usual), axis=0) for half in (testing, shaping[: len(testing)])]
+    return usual | {"distances": np.maximum(*halves)}
 
 
 def warn_if_unlike(x: Rows, ids: np.ndarray, usual: Arrays) -> None:

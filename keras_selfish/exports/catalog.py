@@ -76,8 +76,7 @@ class _Catalog:
                 missing &= ~near.any(axis=0)
             else:
                 free.append(line)
-        cutout = {name: self._table[name][lines[0]] for name in self._copied if name != "gold"}
-        cutout |= {"gold": "1"} if self._table["gold"][lines[0]] == "1" else {}
+        cutout = {name: self._table[name][lines[0]] for name in self._copied}
         cutout |= {name: cell for name, cell in self.edits.changed[lines[0]].items() if name != "target"}
         if gone and not kept and not free:
             self.edits.set(gone[0], self.no_source)

@@ -20,6 +20,7 @@ from keras_selfish.loop import steps
 from keras_selfish.loop.cache import Cache
 from keras_selfish.loop.closed import Loop
 from keras_selfish.models.given import GivenModel
+from keras_selfish.readers.features import comparable
 from keras_selfish.readers.preparation import Preparation
 from keras_selfish.runs import config as configs
 from keras_selfish.runs.manifest import FORMAT, require_known_format
@@ -52,7 +53,7 @@ class Fitted:
             Preparation.of(loop.unreviewed),
             list(map(_in_memory, needed)),
             outputs.calibration(),
-            novelty.describe(loop.data.x),
+            novelty.describe(comparable(loop.data)),
             loop.run.model,
             metrics,
         )

@@ -16,7 +16,7 @@ from keras_selfish.loop.fitted import FILE, Fitted
 from keras_selfish.loop.publish import conclude
 from keras_selfish.models.given import GivenModel
 from keras_selfish.readers.arrays import from_arrays
-from keras_selfish.readers.features import with_features
+from keras_selfish.readers.features import comparable, with_features
 from keras_selfish.readers.load import load
 from keras_selfish.runs import config as configs
 from keras_selfish.runs.folder import open_run
@@ -66,7 +66,7 @@ def prediction(fitted: Fitted, read: Reader, resources: Resources) -> Iterator[t
     with tempfile.TemporaryDirectory(prefix="keras-selfish-") as scratch:
         with console.collect_warnings() as warnings:
             data = read(Path(scratch))
-            novelty.warn_if_unlike(data.x, data.ids, fitted.usual_rows)
+            novelty.warn_if_unlike(comparable(data), data.ids, fitted.usual_rows)
             outputs, evolve = fitted.apply(data, Path(scratch), resources)
             found = outputs.describe()
         yield outputs, dataclasses.replace(found, metrics=found.metrics | {"warnings": warnings}), evolve

@@ -30,6 +30,8 @@ FORMS = {
     "pred_probs": "pred_probs alone",
 }
 _TEXT_AMONG_OTHERS = 64  # n-gram features of one column among others, which more would drown
+_MAIN_DIRECTIONS = 16
+_TEXT_SAMPLE, _NOTABLE_SHARE = 500, 0.1
 _LEAST_PROBABILITY = 1e-6
 _PHOTO_SIDE = 32  # from which on colour images may be photographs
 
@@ -101,6 +103,17 @@ def metrics(data: Dataset) -> dict[str, Any]:
     if "columns" in plan:
         found |= {"columns": {one["name"]: one["kind"] for one in plan["columns"]}, "left_out": plan["left_out"]}
     return found
+
+
+def comparable(data: Dataset) -> Rows:
+    """`x` without an SVD's minor directions. They follow the run's own rows, so every new row would look unusual."""
+    widths = [array.shape[1] for name, array in data.encoder.items() if name.endswith("directions")]
+    if not widths:
+        return data.x
+    starts = data.x.shape[1] - np.cumsum(widths[::-1])[::-1]
+    main = [start + np.arange(min(width, _MAIN_DIRECTIONS)) for start, width in zip(starts, widths, strict=True)]
+    kept = np.concatenate([np.arange(starts[0]), *main])
+    return ComputedRows((len(data), len(kept)), lambda rows: data.x[rows][:, kept])
 
 
 def other_choice(old: Dataset, new: Dataset) -> str:
@@ -231,7 +244,16 @@ class _Maker:
                 raise InputError(f"No two texts of {self.reading.source} share a word or a part of one to learn from.")
             self.arrays |= nest(name, ngrams.to_arrays())
             _mention_backbone("text")
-        return Ngrams.from_arrays(within(name, self.arrays)).embed(texts)
+        ngrams, plan = Ngrams.from_arrays(within(name, self.arrays)), self.plan["columns"][number]
+        known = ngrams.familiarity(texts[:: 1 + len(texts) // _TEXT_SAMPLE])
+        if not self.like:
+            plan["familiarity"] = float(np.median(known)) if len(known) else 0.0
+        elif len(known) and (share := np.mean(known < plan["familiarity"] / 3)) >= _NOTABLE_SHARE:
+            console.warn(
+                f"{share:.0%} of the new texts are unlike those that the run learnt from: few of their words are "
+                "known, as in another language. Their labels and confidences may be wrong."
+            )
+        return ngrams.embed(texts)
 
 
 def _may_be_photos(x: Rows) -> bool:

@@ -68,7 +68,7 @@ def decode(
     keep = inventory.first_rows(contents.table, settings.max_rows)
     table = contents.table if keep.all() else contents.table.take(np.flatnonzero(keep).tolist())
     gold, groups, classes = check_rows(table, problems, like, objects_may_straddle=contents.alerts is not None)
-    of_images = len(contents.x.shape) > 2 if contents.x else contents.cells is None
+    of_images = len(contents.x.shape) > 2 if contents.x else "file" in table or "science" in table
     # Features ask less, and are checked once they are made. A catalogue with no gold at all gets stand-ins.
     if need_gold and of_images and not settings.backbone and (gold.any() or "science" not in table):
         checks.note_gold_problems(gold, groups, classes, problems)

@@ -35,7 +35,9 @@ def test_texts_are_repaired_continued_shown_predicted_and_exported(tmp_path):
     assert np.mean(labels == truth[:390]) > 0.95
     page = (folder / "report.html").read_text(encoding="utf-8")
     assert "they said" in page and '"name":"Features"' not in page and "</b>, they" not in page
-    assert np.mean(load_run(folder).predict(frame["Review"][390:]).labels == truth[390:]) > 0.9
+    new = load_run(folder).predict(frame["Review"][390:])
+    assert np.mean(new.labels == truth[390:]) > 0.9 and not new.metrics["warnings"]
+    assert "another language" in new.predict(["Η ομάδα κέρδισε τον αγώνα"]).metrics["warnings"][0]
     run("export", "--run", folder, "--out", tmp_path / "out")
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "out" / "t.csv"), frame[:390].assign(label=labels))
 
@@ -101,6 +103,11 @@ def test_pred_probs_of_one_column_a_file_and_the_wrong_shape_or_order(tmp_path):
     (tmp_path / "p.csv").write_text("id;Dog;Cat\nv;0,75;0,25\nw;1;0\nu;0,5;0,5\n")
     data = load(str(tmp_path / "t.csv"), DataSettings(pred_probs=str(tmp_path / "p.csv")), tmp_path / "decoded")
     assert data.pred_probs.tolist() == [[0.5, 0.5], [0.25, 0.75]]
+
+
+def test_an_npz_of_pred_probs_alone_needs_no_gold(tmp_path):
+    np.savez(tmp_path / "p.npz", y=[0, 1, 2] * 10, pred_probs=np.tile(PROBABILITIES, (10, 1)))
+    assert "30 rows of 3 values" in run("check", "--data", tmp_path / "p.npz")
 
 
 def test_an_array_beside_a_table_may_hold_masked_pixels(tmp_path):

@@ -1,6 +1,7 @@
 import numpy as np
 from astropy.io import fits
 from commands import read_rows
+from commands import run as command
 from commands import run as run_command
 from star_fields import found_among, star_field, write_frames
 
@@ -32,6 +33,13 @@ def test_the_default_finds_sources_when_the_catalogue_lists_none_and_never_reads
     assert figures["soft_similarity"] > 0.6
     assert tested[0]["found"] / tested[0]["injected"] < 0.5 < tested[-1]["found"] / tested[-1]["injected"]
     assert (tmp_path / "run" / "report.html").exists()
+
+    # Those outside gold that the exported catalogue lists are the accepted ones.
+    command("export", "--run", tmp_path / "run", "--out", tmp_path / "out")
+    listed = [row["id"] for row in read_rows(tmp_path / "out" / catalog.name) if row["x"] and row["gold"] == "0"]
+    accepted = [row["id"] for row in read_rows(tmp_path / "run" / "discoveries.csv") if row["accepted"] == "1"]
+    assert sorted(listed) == sorted(accepted)
+    assert "ready to use" in command("check", "--data", tmp_path / "out" / catalog.name)
 
     # The same rows, given as new ones, are judged as they were inside the run.
     found = load_run(tmp_path / "run").predict(catalog).to_frame()
