@@ -14,6 +14,7 @@ from keras_selfish.data.tables import Table
 from keras_selfish.files import Arrays
 
 WITHDRAW = "withdraw"  # takes an earlier verdict back, and is never stored
+GOLD = "gold"  # the verdict on a row of a random sample, which makes it gold
 Position = tuple[float, float]  # x and y, in 0-based pixels
 Scheme = dict[str, Any]  # JSON values: what a fitted run must remember of its labels, such as the class names
 

@@ -15,7 +15,7 @@ from keras_selfish.data.tables import Table
 from keras_selfish.data.tables.cells import name_finder, without_zeros
 from keras_selfish.errors import InputError
 from keras_selfish.files import Arrays
-from keras_selfish.labels.base import WITHDRAW, Judged, Labels, Scheme, Verdict, VerdictReader
+from keras_selfish.labels.base import GOLD, WITHDRAW, Judged, Labels, Scheme, Verdict, VerdictReader
 
 UNLABELLED = -1
 NO_PAIR = -2
@@ -36,7 +36,7 @@ class ClassLabels(Labels):
     description = "class labels"
     takes_features = True
     can_lack_gold = True
-    actions = ("accept", "reject", "correct")
+    actions = ("accept", "reject", "correct", GOLD)
     how_to_check = "Check each label there, and correct or fill it in."
 
     def lacking_in(self, gold: np.ndarray) -> np.ndarray:
@@ -187,7 +187,11 @@ class ClassLabels(Labels):
             if last.label is not None and last.label not in index_of:
                 raise InputError(f"The verdict on {quoted(last.id)} names {quoted(last.label)}, which is not a class")
             given[row] = given[row] if last.label is None else index_of[last.label]
-        return dataclasses.replace(self, given=given, judged=judged), [
+        before = self.before
+        if checked := [row for row, verdicts in judged.items() if verdicts[-1].action == GOLD]:
+            before = np.full(len(given), NO_PAIR) if before is None else before.copy()
+            before[checked] = self.given[checked]
+        return dataclasses.replace(self, given=given, before=before, judged=judged), [
             row for row in judged if given[row] != UNLABELLED
         ]
 

@@ -15,7 +15,7 @@ from keras_selfish.data.rows import Rows
 from keras_selfish.data.tables import Table, read_table, write_table
 from keras_selfish.data.tables.cells import name_finder, without_zeros
 from keras_selfish.errors import InputError
-from keras_selfish.labels.base import WITHDRAW, Labels, Verdict
+from keras_selfish.labels.base import GOLD, WITHDRAW, Labels, Verdict
 from keras_selfish.labels.masks import mask_digest
 from keras_selfish.labels.sources import ADDING, SAME_SOURCE
 
@@ -65,14 +65,16 @@ def write_verdicts(path: Path, verdicts: Sequence[Verdict]) -> None:
 
 
 def apply_verdicts(dataset: Dataset[Labels], verdicts: Sequence[Verdict], proposed: Rows | None = None) -> Dataset:
-    """`dataset` with the verdicts in its labels, and the rows that they settle in `reviewed`. Gold stays as it is."""
+    """`dataset` with the verdicts in its labels, and the rows that they settle in `reviewed` or in `gold`."""
     row_of = {name: row for row, name in enumerate(dataset.ids.tolist())}
     if unknown := [verdict.id for verdict in verdicts if verdict.id not in row_of]:
         raise InputError(f"There are verdicts on ids that are not in the data: {some(unknown)}")
     judged = {row_of[name]: its for name, its in _by_id(verdicts).items() if not dataset.gold[row_of[name]]}
     labels, settled = dataset.labels.with_verdicts(judged, proposed)
+    gold = dataset.gold.copy()
+    gold[[row for row, its in judged.items() if its[-1].action == GOLD]] = True
     reviewed = np.union1d(dataset.reviewed, np.array(settled, np.int64))
-    return dataclasses.replace(dataset, labels=labels, reviewed=reviewed)
+    return dataclasses.replace(dataset, labels=labels, gold=gold, reviewed=reviewed[~gold[reviewed]])
 
 
 def _line_reader(

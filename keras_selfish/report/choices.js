@@ -12,10 +12,11 @@ function classChoices(entry, data) {
     const gold = (label) => ({ action: "gold", label });
     return { accept: given && [`Right: ${given}`, gold(given)], correct: ["Other class", gold] };
   }
+  const kept = entry.group === "under";
   const ruleOut = proposed && [`Reject: not ${proposed}`, { action: "reject", ruledOut: proposed }];
   return {
-    accept: proposed && [`Accept ${proposed}`, { action: "accept", label: proposed }],
-    reject: given ? [`${proposed ? "Reject: keep" : "Keep"} ${given}`, { action: "reject", label: given }] : ruleOut,
+    accept: proposed && [`${kept ? "Change to" : "Accept"} ${proposed}`, { action: "accept", label: proposed }],
+    reject: given ? [`${proposed && !kept ? "Reject: keep" : "Keep"} ${given}`, { action: "reject", label: given }] : ruleOut,
     correct: ["Other class", (label) => ({ action: "correct", label })],
   };
 }

@@ -31,7 +31,10 @@ def _outcome(ours: Figure, other: Figure) -> str:
 
 
 def _with_interval(figure: Figure) -> str:
-    return formatted(figure.value, figure.unit) + _range(figure, ", {}")
+    text = formatted(figure.value, figure.unit) + _range(figure, ", {}")
+    if figure.lead and figure.lead[0] > 0:
+        return f"{text}; ahead by {100 * figure.lead[0]:.1f} to {100 * figure.lead[1]:.1f} points on the same rows"
+    return text
 
 
 def _range(figure: Figure, form: str) -> str:

@@ -88,6 +88,7 @@ class ClassEntry:
     flags: Sequence[str] = ()
     role: Role = ""
     family: str = ""  # entries that share one are judged side by side
+    lesson: int | None = None  # its place in the queue of rows whose verdicts teach most
 
     page = "classes"  # which controls the gallery gets
 
@@ -147,4 +148,5 @@ class Report:
     verdicts: Sequence[Verdict] = ()  # that the run holds
     asked: Sequence[str] = ()  # ids whose entries come first
     rows: Mapping[str, Sequence[str]] = field(default_factory=dict)  # every row of the data, by column, `id` first
+    sample_note: str = ""  # what more checks of the random sample would gain; empty where there is no such queue
     gold_table: GoldTable | None = None  # for a page that is only for checking rows

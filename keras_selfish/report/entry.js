@@ -71,11 +71,13 @@ function account(entry) {
   }
   if (entry.check) return question(entry);
   const parts = [];
-  if (entry.look) parts.push("Given ", strong(className(entry.given)));
-  if (entry.look && entry.proposed !== null) parts.push(", proposed ", strong(className(entry.proposed)));
+  if (entry.look) parts.push(entry.group === "gold" ? "Gold label " : "Given ", strong(className(entry.given)));
+  const relation = { judged: ", judged ", under: ", likeliest other class " }[entry.group];
+  if (entry.look && entry.proposed !== null) parts.push(relation ?? ", proposed ", strong(className(entry.proposed)));
+  if (entry.look && entry.score !== null) parts.push(` (${scoreText(entry)} likely)`);
   if (entry.position) parts.push("At ", strong(place(entry.position)));
   if (parts.length) parts.push(". ");
-  if (entry.score !== null) parts.push(data.kind === "classes" ? "Confidence " : "Score ", strong(scoreText(entry)), ". ");
+  if (!entry.look && entry.score !== null) parts.push("Score ", strong(scoreText(entry)), ". ");
   parts.push(`The run ${GROUPS[entry.group]}.`);
   if (entry.flags?.length) parts.push(" Flagged: ", strong(entry.flags.join(", ")), ".");
   if (entry.group === "gold") parts.push(" If it is wrong, correct it in your own gold.");

@@ -3,7 +3,9 @@
 const PAGE_SIZE = 30;
 const DOUBLE_TAP = 350; // ms
 const filters = byId("filters").elements;
-const drawnIds = new Set(data.entries.filter(({ group }) => group !== "undrawn").map(({ id }) => id));
+// Picking rows out of a random sample would bias it.
+const findable = (entry) => !entry.check || data.goldTable || verdicts.get(entry);
+const drawnIds = new Set(data.entries.filter((entry) => entry.group !== "undrawn" && findable(entry)).map(({ id }) => id));
 const digitKeys = classKeys(data.classes);
 const undoable = [];
 
@@ -15,14 +17,19 @@ let lastTap = -Infinity;
 
 const correcting = () => !byId("correction").hidden;
 const say = (text) => (byId("said").textContent = text);
-const inQueue = (entry) => !filters.queue || Boolean(entry.check) === (filters.queue.value === "sample");
+const QUEUES = { all: (entry) => !entry.check, teach: (entry) => Number.isInteger(entry.lesson), sample: (entry) => entry.check };
+const queueName = () => filters.queue?.value;
+
+function queue() {
+  const entries = data.entries.filter(QUEUES[queueName()] ?? Boolean);
+  return queueName() === "teach" ? entries.sort((one, other) => one.lesson - other.lesson) : entries;
+}
 
 function passes(entry) {
   const matches = (name, value) => !filters[name]?.value || filters[name].value === String(value);
   const judged = filters.verdict.value === "earlier" ? verdicts.earlierOf(entry).length : matches("verdict", kindOf(entry) || "none");
   return (
     judged &&
-    inQueue(entry) &&
     (!filters.least?.value || (entry.score !== null && shownScore(entry) >= Number(filters.least.value))) &&
     (!filters.flag?.value || entry.flags?.includes(filters.flag.value)) &&
     ["given", "proposed", "group"].every((name) => matches(name, entry[name]))
@@ -31,11 +38,13 @@ function passes(entry) {
 
 // An id is looked for among all entries, whatever the other filters say.
 function listEntries() {
-  const counts = [0, 0];
-  for (const entry of data.entries) entry.rank = ++counts[Number(Boolean(entry.check))];
+  for (const entries of [data.entries.filter(QUEUES.all), data.entries.filter(QUEUES.sample), queue()]) {
+    entries.forEach((entry, index) => (entry.rank = index + 1));
+  }
   const typed = filters.text.value;
-  if (!typed.trim()) return data.entries.filter(passes);
-  const matching = data.entries.filter(({ id }) => closeness(id, typed) < 4);
+  // A filtered sample would be no fair one.
+  if (!typed.trim()) return queue().filter((entry) => queueName() === "sample" || passes(entry));
+  const matching = data.entries.filter((entry) => findable(entry) && closeness(entry.id, typed) < 4);
   return matching.sort((one, other) => closeness(one.id, typed) - closeness(other.id, typed));
 }
 
@@ -57,9 +66,9 @@ function drawList() {
 }
 
 function drawTally() {
-  const queue = data.entries.filter((entry) => inQueue(entry) && entry.group !== "gold");
+  const open = queue().filter((entry) => entry.group !== "gold");
   const toSave = verdicts.toSave().length;
-  byId("tally").textContent = `${queue.filter((entry) => verdicts.get(entry)).length} of ${queue.length} judged`;
+  byId("tally").textContent = `${open.filter((entry) => verdicts.get(entry)).length} of ${open.length} judged`;
   byId("to-save").textContent = toSave ? `${toSave} to save` : "";
   byId("save").disabled = !toSave;
 }
@@ -99,10 +108,14 @@ function go(by) {
   if (at + by >= 0) show(listed[at + by]);
 }
 
-async function filter() {
+const firstOpen = () => listEntries().find((entry) => !verdicts.get(entry) && entry.group !== "gold");
+
+async function filter(event) {
+  if (event.target.name === "queue") filters.text.value = "";
   const typed = filters.text.value;
   byId("undrawn").hidden = true;
-  if (!typed.trim()) return show(listEntries()[0]);
+  byId("review").dataset.queue = queueName() ?? "";
+  if (!typed.trim()) return show(event.target.name === "queue" ? firstOpen() : listEntries()[0]);
   show(undefined);
   const rows = await (allRows ??= unpackRows(data.rows));
   if (typed !== filters.text.value) return;
@@ -307,4 +320,4 @@ addEventListener("storage", () => {
 
 fillChoices();
 byId("frame").value = 0;
-show(listEntries().find((entry) => entry.asked || (!verdicts.get(entry) && entry.group !== "gold")));
+show(data.entries.find((entry) => entry.asked && findable(entry)) ?? firstOpen());

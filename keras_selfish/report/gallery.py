@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from jinja2.utils import htmlsafe_json_dumps
 
-from keras_selfish.labels.base import Verdict
+from keras_selfish.labels.base import GOLD, Verdict
 from keras_selfish.labels.masks import mask_digest
 from keras_selfish.labels.sources import SAME_SOURCE
 from keras_selfish.report import pictures
@@ -106,7 +106,7 @@ def _packed_rows(rows: Mapping[str, Sequence[str]], room: int) -> str | None:
 def _verdict_fields(verdict: Verdict) -> Fields:
     fields: Fields = {"id": verdict.id, "action": verdict.action, "label": verdict.label, "ruledOut": verdict.ruled_out}
     fields |= {"position": _place(verdict.position), "from": _place(verdict.moved_from)}
-    return {name: value for name, value in fields.items() if value is not None}
+    return {name: value for name, value in fields.items() if value is not None} | {"check": verdict.action == GOLD}
 
 
 def _common_fields(entry: Entry, asked: bool) -> Fields:
@@ -129,7 +129,7 @@ def _class_fields(entry: ClassEntry) -> Fields:
     return {
         "score": _score(entry.confidence),
         "group": entry.role or ("accepted" if entry.accepted else "under"),
-        "look": _look(entry.x, entry.cells[:CELLS], pictures.THUMBNAIL_SIDE, CELL_CHARS),
+        "look": _look(entry.x, entry.cells[:CELLS], pictures.PHOTO_SIDE, CELL_CHARS),
         "views": [],
         "facts": [],
         "flags": list(entry.flags),
@@ -137,6 +137,7 @@ def _class_fields(entry: ClassEntry) -> Fields:
         "proposed": None if entry.proposed is None else int(entry.proposed),
         "chances": [[int(label), _score(chance) or 0] for label, chance in entry.chances],
         "similar": similar,
+        "lesson": entry.lesson,
         "steps": steps.tolist(),
         "history": lines,
     }
@@ -148,7 +149,7 @@ def _look(x: np.ndarray | None, cells: Sequence[tuple[str, str]], side: int, let
     if cells:
         return {"cells": [[_cut(header, 60), _cut(cell, letters) or "–"] for header, cell in cells]}
     if x is not None and pictures.is_image(x):
-        return {"src": pictures.data_uri(pictures.input_picture(x, side), photo=True)}
+        return {"src": pictures.data_uri(pictures.input_picture(x, side), photo=True, small=side == _SIMILAR_SIDE)}
     return {}
 
 
@@ -223,7 +224,7 @@ def _class_notes(entry: ClassEntry) -> Iterator[str]:
     if any(len(cell) > CELL_CHARS for _, cell in entry.cells):
         yield f"A text shows its first {CELL_CHARS:,} characters."
     if entry.x is not None:
-        yield from _picture_notes(entry.x, pictures.THUMBNAIL_SIDE, _REDUCED)
+        yield from _picture_notes(entry.x, pictures.PHOTO_SIDE, _REDUCED)
 
 
 def _map_notes(entry: MapEntry) -> Iterator[str]:

@@ -16,6 +16,7 @@ from keras_selfish.report.content import MapEntry
 from keras_selfish.report.subtraction import Matched, match_pair, usual_ratio
 
 THUMBNAIL_SIDE = 96
+PHOTO_SIDE = 128
 WINDOW_SIDE = 64
 CUTOUT_SIDE = 256  # of a cutout that is judged as a whole
 _FITTED_SIDE = 96
@@ -94,11 +95,11 @@ def map_pictures(entry: MapEntry, most_frames: int, scale: tuple[float, float] |
     return MapPictures(views, steps, levels(frames, *limits), limits, window)
 
 
-def data_uri(picture: np.ndarray, *, photo: bool = False, as_heat: bool = False) -> str:
+def data_uri(picture: np.ndarray, *, photo: bool = False, small: bool = False, as_heat: bool = False) -> str:
     image, buffer = Image.fromarray(picture), io.BytesIO()
     if as_heat:
         image.putpalette(_HEAT.tobytes())
-    lossy = photo and image.width * image.height > _LARGEST_PNG
+    lossy = photo and (image.width * image.height > _LARGEST_PNG or (small and picture.ndim == 3))
     image.save(buffer, "jpeg" if lossy else "png", quality=85, compress_level=3)
     return f"data:image/{'jpeg' if lossy else 'png'};base64,{base64.b64encode(buffer.getvalue()).decode()}"
 

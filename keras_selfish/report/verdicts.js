@@ -105,8 +105,8 @@ class Verdicts {
   toSave() {
     const own = this.data.entries.filter((entry) => this.own.has(entry) && !this.outdated(entry));
     const verdicts = own.map((entry) => this.own.get(entry));
-    const gold = new Set(verdicts.filter(({ action }) => action === "gold").map(({ id }) => id));
-    return verdicts.filter(({ id, action }) => action === "gold" || !gold.has(id));
+    const gold = new Set(this.data.entries.filter((entry) => this.get(entry)?.action === "gold").map(({ id }) => id));
+    return verdicts.filter(({ id, check }) => check || !gold.has(id));
   }
 
   verdictTable() {

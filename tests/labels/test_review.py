@@ -31,6 +31,15 @@ def test_class_verdicts_set_labels_and_are_trusted_but_never_gold(read):
     assert data.labels.given.tolist() == [0] * 5
 
 
+def test_a_checked_row_of_the_sample_is_gold_and_keeps_its_old_label(read):
+    data = class_data([0, 0, -1, 0], gold=[3])
+    after = apply_verdicts(data, read("id,verdict,label\nr0,gold,dog\nr1,accept,dog\nr2,gold,fox\n", data))
+    assert (after.gold.tolist(), after.reviewed.tolist()) == ([True, False, True, True], [1])
+    assert after.labels.given.tolist() == [1, 1, 2, 0]
+    assert after.labels.unchecked(after.gold).tolist() == [0, 1, -1, -1]
+    assert data.gold.sum() == 1
+
+
 def test_a_row_left_without_a_label_is_not_trusted(read):
     data = class_data([-1, -1])
     after = apply_verdicts(data, read("id,verdict,label\nr0,reject,\nr1,accept,fox\n", data))
@@ -65,7 +74,7 @@ def test_every_problem_is_listed_with_its_row(read):
     lines = {
         "r9,accept,dog": "row 2: id 'r9' is not in the data",
         "r0,accept,owl": "row 3: label 'owl' is not a class",
-        "r1,maybe,dog": "row 4: verdict 'maybe' is none of accept, reject, correct, withdraw",
+        "r1,maybe,dog": "row 4: verdict 'maybe' is none of accept, reject, correct, gold, withdraw",
         "r2,accept,": "row 5: accept needs the final label",
         "r3,reject,dog": "row 6: reject keeps the given label, 'cat'",
         "r4,accept,dog": "7 problems",

@@ -4,10 +4,11 @@ import re
 
 import numpy as np
 import pytest
-from blobs import QUICK_FLAGS, blobs
+from blobs import blobs
 from commands import read_rows, run
 from report.browsing import expect, find, press, save
 
+from keras_selfish import files
 from keras_selfish.readers.load import load
 from keras_selfish.settings import DataSettings
 from keras_selfish.sky.simulate import SkySettings, simulate
@@ -31,7 +32,7 @@ def test_classes(open_page, tmp_path):
     given[200] = -1
     np.savez(tmp_path / "data.npz", x=x, y=given, gold=gold)
     folder, report = tmp_path / "run", tmp_path / "run" / "report.html"
-    run("relabel", "--run", folder, "--data", tmp_path / "data.npz", "--super-epochs", 1, *QUICK_FLAGS)
+    run("relabel", "--run", folder, "--data", tmp_path / "data.npz")
     page = open_page(report)
     find(page, "200")
     press(page, "r")
@@ -54,6 +55,10 @@ def test_classes(open_page, tmp_path):
 
     page = open_page(report)
     expect(page.locator("#save")).to_be_disabled()
+    counts = re.findall(r"Changed (\d+)|labelled (\d+)|changed (\d+) more", page.locator("header").inner_text())
+    assert sum(int("".join(count)) for count in counts) == sum(
+        row["changed"] == "1" for row in read_rows(folder / "labels.csv")
+    )
     for row in (200, wrong):
         find(page, str(row))
         expect(page.locator("#entry-facts")).to_contain_text("Earlier verdict: ✕")
@@ -61,6 +66,42 @@ def test_classes(open_page, tmp_path):
     assert "2 withdraw" in run("review", save(page, tmp_path), "--run", folder)
     run("relabel", "--run", folder)
     assert [labels_in(folder)[str(row)] for row in (200, wrong)] == [str(truth[row]) for row in (200, wrong)]
+
+
+def test_from_no_gold_to_a_measured_result(open_page, tmp_path):
+    x, given, _, truth = blobs(rows=150, gold=0, noise=0.2)
+    x = np.c_[x, np.random.default_rng(0).normal(size=(150, 10))]
+    x[149] = x[0]
+    given[149], truth[149] = given[0], truth[0]
+    np.savez(tmp_path / "data.npz", x=x, y=given)
+    folder = tmp_path / "run"
+    run("relabel", "--run", folder, "--data", tmp_path / "data.npz")
+    page = open_page(folder / "report.html")
+    find(page, "149")
+    expect(page.locator("#entry-facts")).to_contain_text("duplicate")
+    expect(page.locator("#kin-tiles li")).to_have_count(2)
+    expect(page.locator(".similar li").first).to_contain_text(f"{given[0]} as given · 0")
+    page.get_by_label("Rows that teach most").check()
+    confidence = {row["id"]: float(row["confidence"]) for row in read_rows(folder / "labels.csv")}
+    assert confidence[open_id(page)] == min(confidence.values())
+
+    page.get_by_label("Random sample").check()
+    expect(page.locator(".chances")).to_have_count(0)
+    press(page, "Enter")
+    checked = []
+    for _ in range(12):
+        checked.append(int(open_id(page)))
+        press(page, str(truth[checked[-1]]))
+    run("review", save(page, tmp_path), "--run", folder)
+    run("relabel", "--run", folder)
+    estimates = files.read_json(folder / "metrics.json")["estimates"]
+    assert (estimates["basis"], estimates["held_out_gold_rows"]) == ("pairs", 12)
+    assert estimates["noise_rate"]["value"] == pytest.approx(np.mean(given[checked] != truth[checked]), abs=1e-5)
+    page.reload()
+    expect(page.locator("#queues")).to_contain_text("About 36 more checks")
+    page.get_by_label("Random sample").check()
+    expect(page.locator("#tally")).to_contain_text("12 of")
+    assert int(open_id(page)) not in checked
 
 
 def test_transients(open_page, stored_runs, tmp_path):
@@ -104,7 +145,19 @@ def test_masks(open_page, stored_runs, tmp_path):
     np.savez(tmp_path / "data.npz", x=truth[..., None] + rng.normal(0, 0.1, (48, 8, 8, 1)), y=given, gold=gold)
     folder, tiny = tmp_path / "run", stored_runs / "transients" / "config.toml"
     run(
-        "relabel", "--run", folder, "--data", tmp_path / "data.npz", "--config", tiny, "--set", "e2l.learning_rate=0.03"
+        "relabel",
+        "--run",
+        folder,
+        "--data",
+        tmp_path / "data.npz",
+        "--config",
+        tiny,
+        "--set",
+        "e2l.learning_rate=0.03",
+        "--set",
+        "gold.folds=1",
+        "--set",
+        "gold.held_share=0.5",
     )
     page = open_page(folder / "report.html")
     for name, key in (("24", "a"), ("32", "r")):

@@ -156,7 +156,8 @@ def test_the_comparison_is_no_stronger_than_the_intervals():
     assert compare([Figure("Ours", 0.8, (0.75, 0.85)), *others], "of the labels right") == [
         "This result gets 80.0% (likely 75.0% to 85.0%) of the labels right.",
         "It is worse than high (95.0%, likely 90.0% to 99.0%).",
-        "It beats low (50.0%, likely 40.0% to 60.0%) and paired (78.0%, likely 70.0% to 85.0%).",
+        "It beats low (50.0%, likely 40.0% to 60.0%) and paired (78.0%, likely 70.0% to 85.0%; "
+        "ahead by 1.0 to 3.0 points on the same rows).",
         "The checked rows are too few to tell it from near (78.0%, likely 70.0% to 85.0%).",
     ]
 

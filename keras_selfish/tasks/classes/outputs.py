@@ -18,7 +18,6 @@ from keras_selfish.exports.original import Original
 from keras_selfish.labels.classes import UNLABELLED, ClassLabels
 from keras_selfish.readers.truth import read_true_classes
 from keras_selfish.report.content import Report
-from keras_selfish.report.plain import plain_entry
 from keras_selfish.tasks.classes import telling
 from keras_selfish.tasks.classes.decisions import (
     Decisions,
@@ -29,6 +28,7 @@ from keras_selfish.tasks.classes.decisions import (
     score_labels,
 )
 from keras_selfish.tasks.classes.notes import ClassNotes
+from keras_selfish.tasks.classes.shown import Shown
 from keras_selfish.tasks.outputs import Answers, Evolve, Findings, Outputs
 from keras_selfish.tasks.records import Outcome
 
@@ -49,6 +49,11 @@ class ClassOutputs(Outputs):
     @cached_property
     def figures(self) -> dict[str, Any]:
         return self.outcome.assessment.figures
+
+    @cached_property
+    def flags(self) -> dict[str, np.ndarray]:
+        """The rows that have each flag."""
+        return {}
 
     def describe(self) -> Findings:
         self._warn_of_limits()
@@ -86,14 +91,21 @@ class ClassOutputs(Outputs):
         )
 
     def report(self, history: list[Outcome], evolve: Evolve, asked: Sequence[int] = ()) -> Report:
-        names = self.data.labels.names
-        report = telling.build_report(
-            self.data, names, self.decisions, self.outcome, self.figures, history, evolve, self.support_frames
+        shown = Shown(
+            data=self.data,
+            unreviewed=self.unreviewed,
+            decisions=self.decisions,
+            doubted=self.outcome.doubted,
+            posteriors=self.data.labels.without_ruled_out(self._posteriors(self.outcome)),
+            power=self.outcome.assessment.figures["confidence_power"],
+            flags=self.flags,
+            copies=self._copies,
+            gold_chances=self._gold_chances(),
+            seed=self.config.seed,
+            takes_verdicts=not self.of_new_rows,
         )
-        drawn = {entry.id for entry in report.entries}
-        more = [plain_entry(self.unreviewed, row, "gold" if self.data.gold[row] else "") for row in asked]
-        entries = [*report.entries, *(entry for entry in more if entry.id not in drawn)]
-        return dataclasses.replace(report, entries=entries)
+        report = telling.build_report(shown, shown.entries(evolve, asked), self.outcome, self.figures, history)
+        return dataclasses.replace(report, support_steps=self.support_frames)
 
     def proposed_label(self, row: int) -> str | None:
         return self.data.labels.names[self.decisions.labels[row]]
@@ -142,6 +154,14 @@ class ClassOutputs(Outputs):
             return {"noise_matrix": None}
         shares = noise_matrix(self.decisions.labels[rows], self.decisions.given[rows], classes)
         return {"noise_matrix": {"value": shares.round(6).tolist()}}
+
+    @cached_property
+    def _copies(self) -> np.ndarray:
+        return np.empty((2, 0), np.int64)
+
+    def _gold_chances(self) -> dict[int, np.ndarray]:
+        """What the model makes of flagged gold rows, had it never seen their labels."""
+        return {}
 
     def _posteriors(self, outcome: Outcome) -> Rows:
         return outcome.outputs

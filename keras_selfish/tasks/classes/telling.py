@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from keras_selfish import console
-from keras_selfish.data.dataset import Dataset
 from keras_selfish.labels.classes import UNLABELLED
-from keras_selfish.report.content import ClassEntry, Figure, NoiseMatrix, Progress, Report, entry_limit
+from keras_selfish.report.content import ORDINARY, OURS, ClassEntry, Figure, NoiseMatrix, Progress, Report
 from keras_selfish.tasks.classes.decisions import Decisions, noise_matrix
-from keras_selfish.tasks.outputs import Evolve
+from keras_selfish.tasks.classes.queues import what_checks_gain
+from keras_selfish.tasks.classes.shown import Shown
 from keras_selfish.tasks.records import Outcome
 
-_LEAST_ENTRIES = 100  # where fewer labels change, the next suspects fill the gallery
 _MATRIX_CLASSES = 1000
 
 
@@ -75,46 +74,18 @@ def _advice(figures: dict[str, Any], changed: bool) -> list[str]:
 
 
 def build_report(
-    data: Dataset,
-    names: list[str],
-    decisions: Decisions,
-    kept: Outcome,
-    figures: dict[str, Any],
-    history: list[Outcome],
-    evolve: Evolve,
-    support_steps: int,
+    shown: Shown, entries: list[ClassEntry], kept: Outcome, figures: dict[str, Any], history: list[Outcome]
 ) -> Report:
-    candidates = kept.doubted[(decisions.proposed != decisions.given)[kept.doubted]]
-    ranked = candidates[np.argsort(-decisions.proposed_confidence[candidates], kind="stable")]
-    limit = entry_limit(data.as_read.shape[1:], (1, len(names)))
-    # The surest changes show what the run did; the least sure are where a person's time pays.
-    shown = ranked if len(ranked) <= limit else np.concatenate([ranked[: limit // 2], ranked[-(limit // 2) :]])
-    suspects = decisions.suspects(kept.doubted)
-    spare = suspects[(decisions.proposed == decisions.given)[suspects]][
-        : max(0, min(limit, _LEAST_ENTRIES) - len(shown))
-    ]
-    shown, proposed, confidence = np.r_[shown, spare], decisions.proposed.copy(), decisions.proposed_confidence.copy()
-    proposed[spare], confidence[spare] = decisions.rival[spare], decisions.rival_confidence[spare]
-    entries = [
-        ClassEntry(
-            id=str(data.ids[row]),
-            x=x,
-            cells=cells,
-            given=None if decisions.given[row] == UNLABELLED else int(decisions.given[row]),
-            proposed=int(proposed[row]),
-            confidence=float(confidence[row]),
-            history=cube,
-            accepted=bool(decisions.changed[row]),
-        )
-        for row, (x, cells), cube in zip(shown, map(data.look, shown), evolve(shown), strict=True)
-    ]
+    decisions, names = shown.decisions, shown.data.labels.names
+    changes = shown.data.ids[shown.changes].tolist()
     gallery = Report(
         key="",
         headline=describe(decisions, kept, figures),
         classes=names,
-        candidates=len(candidates) + len(spare),
+        candidates=len({*changes, *(entry.id for entry in entries if not entry.role)}),
         entries=entries,
-        support_steps=support_steps,
+        rows=shown.table(),
+        sample_note=what_checks_gain(figures, int(np.sum(~shown.data.gold))) if shown.takes_verdicts else "",
     )
     if kept.held_out is None:
         return gallery
@@ -126,10 +97,10 @@ def build_report(
             gallery, trust=[Figure("Labels right now", None, note="Needs a fair sample of gold")]
         )
     baselines = {
-        "Selfish Evolution": "clean_after",
-        "The primary model alone": "primary_alone",
-        "Trained on gold alone": "gold_only",
-        "The given labels": "clean_before",
+        OURS: "clean_after",
+        ORDINARY: "primary_alone",
+        "A model trained on gold alone": "gold_only",
+        "Keeping the given labels": "clean_before",
     }
     series = {
         name: [outcome.assessment.figures[key]["value"] for outcome in history]
@@ -143,10 +114,16 @@ def build_report(
             _figure("Given labels wrong", figures["noise_rate"]),
             Figure("Held-out gold rows", figures["held_out_gold_rows"], note="Behind every estimate", unit="count"),
         ],
-        baselines=[_figure(name, figures[key]) for name, key in baselines.items() if key in figures],
+        baselines=[
+            _figure(name, figures[key], figures["gain"] if key == "clean_before" else None)
+            for name, key in baselines.items()
+            if key in figures
+        ],
+        measure="of the labels right",
         progress=[Progress(series, kept.number)],
     )
 
 
-def _figure(name: str, figure: dict[str, Any]) -> Figure:
-    return Figure(name, figure["value"], (figure["low"], figure["high"]))
+def _figure(name: str, figure: dict[str, Any], lead: dict[str, Any] | None = None) -> Figure:
+    gap = None if lead is None else (lead["low"], lead["high"])
+    return Figure(name, figure["value"], (figure["low"], figure["high"]), lead=gap)

@@ -102,6 +102,13 @@ class KernelOutputs(ClassOutputs):
         chances = held_out.outputs[np.arange(len(rows))][np.arange(len(rows)), self.data.labels.given[rows]]
         return rows[chances < _IMPLAUSIBLE]
 
+    def _gold_chances(self) -> dict[int, np.ndarray]:
+        held_out, rows = self.outcome.held_out, self.flags["doubtful-gold"]
+        if held_out is None or not len(rows):
+            return {}
+        places = np.searchsorted(np.unique(held_out.examples.rows), rows)
+        return dict(zip(rows.tolist(), held_out.outputs[places], strict=True))
+
     def _columns(self, names: np.ndarray) -> dict[str, np.ndarray]:
         flags, copy_of = np.full((2, len(self.data)), "", object)
         for flag, rows in self.flags.items():
