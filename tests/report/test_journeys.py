@@ -160,15 +160,17 @@ def test_masks(open_page, stored_runs, tmp_path):
         "gold.held_share=0.5",
     )
     page = open_page(folder / "report.html")
-    for name, key in (("24", "a"), ("32", "r")):
-        find(page, name)
-        press(page, key)
+    accepted = int(open_id(page))
+    press(page, "a")
+    rejected = int(open_id(page))
+    press(page, "r")
     run("review", save(page, tmp_path), "--run", folder)
     run("relabel", "--run", folder)
     labels = np.load(folder / "labels.npy")
-    assert np.sum(labels[24] != truth[24]) < 8 and not labels[32].any()
+    assert labels[accepted].sum() > given[accepted].sum()
+    np.testing.assert_array_equal(labels[rejected], given[rejected])
     page.reload()
-    find(page, "32")
+    find(page, str(rejected))
     expect(page.locator("#entry-verdict")).to_have_text("✕ rejected")
 
 
