@@ -21,6 +21,7 @@ from keras_selfish.readers.gold import path_columns
 from keras_selfish.readers.inventory import mapping_of
 
 Cells = dict[str, str]  # by our name for the column
+_MAY_RUN = re.compile(r"\s*=|\s*[-+@][^a-zA-Z]*\w+[(|]")
 _ANGLE = re.compile(r"[+-][0-9][0-9:., dms]*")
 
 
@@ -116,9 +117,11 @@ def _origins(table: Table, edits: Edits) -> Iterator[int | None]:
 
 
 def _write_delimited(target: Path, table: Table, grid: Grid, places: dict[str, int], edits: Edits) -> Path:
-    """The user's own cells stay as they were typed. Text from elsewhere is kept from becoming a formula."""
+    """The user's own cells, such as `@name`, stay as they were typed unless a spreadsheet could run them."""
     grid = dataclasses.replace(grid, lines=list(grid.lines))
-    typed = {cell.strip() for _, cells in grid.lines for cell in cells if guard(cell) != cell}
+    typed = {
+        cell.strip() for _, cells in grid.lines for cell in cells if guard(cell) != cell and not _MAY_RUN.match(cell)
+    }
     lines = _lines(table, grid, places, edits, lambda one: one if one in typed or _ANGLE.fullmatch(one) else guard(one))
     content = text.read_bytes(table.path, limits.MAX_TABLE_BYTES)
     # Excel takes a file for UTF-8 only if it has the mark.

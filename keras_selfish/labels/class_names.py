@@ -3,7 +3,7 @@
 import dataclasses
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ MULTI_LABEL = "multi-label data is not supported: each row needs one class"
 _RENAME = ". If it is one class, join its words with _"
 _PLAIN_SEPARATOR = re.compile(r"[,;|#\n\t，；、]")
 _WEAK_SEPARATORS = (re.compile(r"\s*[+&/]\s*|\s+and\s+"), re.compile(r"\s+"))
+_LEAST_ROWS, _LEAST_SHARE = 10, 0.25  # of a class whose name holds those of others
 _COMPASS = {"north", "south", "east", "west"}  # whose pairs are classes of their own
 
 
@@ -67,10 +68,11 @@ def encode(texts: Sequence[str], gold: np.ndarray, where: Callable[[int], str], 
     elif numeric and len(names) > max(20, len(texts) / 2) and not all(float(name).is_integer() for name in names):
         problems.add(f"The labels are measurements ({some(names)}), not classes; regression is not supported")
     else:
+        counts = dict(zip(names, np.bincount(given[given >= 0], minlength=len(names)).tolist(), strict=True))
         for name in names:
             if len(name) > limits.MAX_CELL_CHARS:
                 problems.add(f"{where(texts.index(name))}: the label is over {limits.MAX_CELL_CHARS:,} characters long")
-            elif _lists_classes(name, distinct):
+            elif _lists_classes(name, counts):
                 problems.add(
                     f"{where(texts.index(name))}: {quoted(name)} lists several classes; {MULTI_LABEL}{_RENAME}"
                 )
@@ -148,8 +150,11 @@ def _spelled_alike(texts: Sequence[str]) -> Sequence[str]:
     return [shortest[whole[text]] if text in whole else text for text in texts]
 
 
-def _lists_classes(name: str, classes: Collection[str]) -> bool:
-    """`cat;dog` does if `cat` and `dog` are classes. ImageNet's `tench, Tinca tinca` does not, nor `[0, 5]`."""
+def _lists_classes(name: str, classes: Mapping[str, int]) -> bool:
+    """`cat;dog` does if `cat` and `dog` are classes. ImageNet's `tench, Tinca tinca` does not, nor `[0, 5]`.
+
+    `classes` gives the rows of each. `Pop Rock` is a class of its own if it is not much rarer than `Pop` or `Rock`.
+    """
     if re.fullmatch(r"-?[0-9]+,0+", name):
         return False
     # As Python, NumPy and JSON write a list of texts.
@@ -165,6 +170,7 @@ def _lists_classes(name: str, classes: Collection[str]) -> bool:
         len(parts) > 1
         and all(part in classes or f"[{part}]" in classes for part in parts)
         and not {part.casefold() for part in parts} <= _COMPASS
+        and classes[name] < max(_LEAST_ROWS, _LEAST_SHARE * min(classes.get(part, 0) for part in parts))
         for parts in splits
     )
 

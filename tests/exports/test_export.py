@@ -166,3 +166,11 @@ def test_parquet_keeps_its_types_and_its_index(tmp_path):
     frame.to_parquet(tmp_path / "t.parquet")
     new = pd.read_parquet(export_classes(tmp_path / "t.parquet", ["a", "a", "b"]))
     pd.testing.assert_frame_equal(new, frame.assign(label=pd.Categorical(["a", "a", "b"])))
+
+
+def test_the_users_own_text_stays_unless_it_could_run_as_a_formula(tmp_path):
+    notes = ["@name hello", "- a dash (aside)", "=1+1", "@SUM(A1)"]
+    lines = [f"{row},cat,{note}" for row, note in enumerate(notes)]
+    (tmp_path / "t.csv").write_text("\n".join(["size,label,note", *lines]))
+    path = export_classes(tmp_path / "t.csv", ["cat"] * 4)
+    assert [row["note"] for row in read_rows(path)] == [*notes[:2], "'=1+1", "'@SUM(A1)"]

@@ -162,3 +162,4 @@ def test_several_choices_in_one_cell_are_refused(cell):
 def test_a_class_may_have_several_words():
     names = ["North", "East", "North East", "hot dog", "dog", "Sci/Tech", "C#", "(0, 5]", '{"choices": ["cat"]}']
     assert from_arrays(np.eye(9), names, None).labels.names == sorted(names)
+    assert len(from_arrays(np.eye(60), ["Pop", "Rock", "Pop Rock"] * 20, None).labels.names) == 3
