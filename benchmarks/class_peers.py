@@ -14,7 +14,7 @@ from keras_selfish.data.rows import ComputedRows
 from keras_selfish.runs.folder import Run, open_run
 from keras_selfish.tasks.classes.augment import jitter
 from keras_selfish.tasks.classes.primary import default_model
-from keras_selfish.tasks.classes.task import cross_entropy
+from keras_selfish.tasks.classes.recipe import cross_entropy
 from keras_selfish.tasks.training import Batch, Lesson, Trainer
 
 CLEANLAB_FOLDS = 3
@@ -26,11 +26,11 @@ class Contest:
     """One data set, and the means to train on it for a given time."""
 
     def __init__(self, run: Run) -> None:
-        self.data, self.config = run.data, run.config
-        self.given, self.classes = run.data.labels.given, len(run.data.labels.names)
+        self.data, self.config = run.data_of(run.rounds[0]), run.config
+        self.given, self.classes = self.data.labels.given, len(self.data.labels.names)
         self.mirror = bool(files.read_arrays(run.folder / "round-1/super-epoch-01/primary-1/notes.npz")["mirror"])
-        self.gold, self.doubted = np.flatnonzero(run.data.gold), np.flatnonzero(~run.data.gold)
-        self.everything = np.arange(len(run.data))
+        self.gold, self.doubted = np.flatnonzero(self.data.gold), np.flatnonzero(~self.data.gold)
+        self.everything = np.arange(len(self.data))
 
     def trainer(self, seed: int) -> Trainer:
         keras.utils.set_random_seed(seed)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from keras_selfish.data.tables import read_table
-from keras_selfish.readers.truth import read_truth
+from keras_selfish.readers.truth import read_true_classes
 from keras_selfish.runs.folder import open_run
 from keras_selfish.tasks.classes.decisions import score_labels
 
@@ -16,9 +16,10 @@ class Judge:
 
     def __init__(self, folder: Path, truth_file: Path, first_row: int) -> None:
         with open_run(folder, create=False) as run:
-            self._rows = first_row + np.flatnonzero(~run.data.gold[first_row:])
-            self._given, self._truth = run.data.labels.given[self._rows], read_truth(truth_file, run.data)[self._rows]
-            self.ours = np.array([run.data.labels.names.index(n) for n in read_table(folder / "labels.csv")["label"]])
+            data = run.data_of(run.rounds[0])
+            self._rows = first_row + np.flatnonzero(~data.gold[first_row:])
+            self._given, self._truth = data.labels.given[self._rows], read_true_classes(truth_file, data)[self._rows]
+            self.ours = np.array([data.labels.names.index(n) for n in read_table(folder / "labels.csv")["label"]])
         self.noise_rate = float(np.mean(self._given != self._truth))
 
     def score(self, labels: np.ndarray) -> dict[str, Any]:

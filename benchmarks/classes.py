@@ -56,14 +56,10 @@ def check_estimates(result: dict[str, Any]) -> list[str]:
         return f"{percent(figure['value'])} ({percent(figure['low'])}–{percent(figure['high'])})"
 
     estimates, truth = result["metrics"]["estimates"], result["evaluation"]
-    matrix = np.array(truth["noise_matrix"])
-    covered = (matrix >= np.array(estimates["noise_matrix"]["low"]) - 0.005) & (
-        matrix <= np.array(estimates["noise_matrix"]["high"]) + 0.005
-    )
     return [
         *(interval(estimates["noise_rate"]), percent(1 - truth["clean_before"])),
         *(interval(estimates["clean_after"]), percent(truth["selfish_evolution"]["clean"])),
-        *(percent(covered.mean(), 0), percent(truth["calibration_error"], 2)),
+        percent(truth["calibration_error"], 2),
     ]
 
 
@@ -91,7 +87,7 @@ def main(out: Path, only: tuple[str, ...], draws: int, peers: tuple[str, ...]) -
         ("Case", "Target", "Method", "Draws", "% clean", "Precision", "Recall", "Spoiled", "CPU minutes"), scores
     )
     print_table(
-        ("Case", "Seed", "Noise, estimated", "true", "Clean, estimated", "true", "Matrix covered", "Calibration error"),
+        ("Case", "Seed", "Noise, estimated", "true", "Clean, estimated", "true", "Calibration error"),
         estimates,
     )
     print_table(("Case", "Longest run, minutes", "Peak GB"), costs)

@@ -50,7 +50,7 @@ def relabel(
         y: Class labels (None, NaN or "" where there is none), or image-like labels of shape (N, H, W[, C]).
             None if `x` is a `tf.data.Dataset` of (x, y) pairs.
         gold: The rows whose labels are trusted, as a boolean mask, as row numbers, or as a part of a pandas index.
-            Class labels on features, texts or tables need none.
+            Class labels need none.
         model: The primary model, untrained or trained. It sees `x` unscaled, unless it is a run's `primary.keras`.
             Its weights are put back at the end.
         gold_label: The label that a person gave to each checked row, and None, NaN or "" elsewhere. Those rows are

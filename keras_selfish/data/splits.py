@@ -59,6 +59,8 @@ def assign_folds(groups: np.ndarray, strata: np.ndarray, folds: int, rng: np.ran
 def split_gold(data: Dataset, strata: np.ndarray, settings: GoldSettings, rng: np.random.Generator) -> list[Split]:
     """One split for each primary model. No gold row is held out twice."""
     gold = np.flatnonzero(data.gold)
+    if not len(gold):
+        return [Split(doubted_rows(data), data.reviewed, gold)]
     groups, strata = data.groups[gold], strata[gold]
     if settings.folds > 1:
         folds = assign_folds(groups, strata, settings.folds, rng)

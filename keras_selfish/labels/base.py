@@ -42,7 +42,7 @@ class Labels(ABC):
     task: ClassVar[str]  # whose recipes and settings it uses
     description: ClassVar[str]
     actions: ClassVar[tuple[str, ...]]  # the verdicts that it takes
-    can_lack_gold: ClassVar[bool] = False  # on feature vectors
+    can_lack_gold: ClassVar[bool] = False
     has_stand_ins: ClassVar[bool] = False  # whether its task can make up rows in place of gold
     how_to_check: ClassVar[str]  # what a person does with a table of suggested gold
     takes_features: ClassVar[bool] = False  # whether x may be a vector for each row, and need not be an image

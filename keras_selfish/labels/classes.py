@@ -40,8 +40,10 @@ class ClassLabels(Labels):
     how_to_check = "Check each label there, and correct or fill it in."
 
     def lacking_in(self, gold: np.ndarray) -> np.ndarray:
-        """Classes that gold lacks. Nothing can tell whether their labels are wrong."""
-        return np.setdiff1d(np.arange(len(self.names)), self.given[gold]) if self.protected is None else self.protected
+        """Classes that gold lacks, if there is any gold. A network that starts from it cannot judge their labels."""
+        if self.protected is not None:
+            return self.protected
+        return np.setdiff1d(np.arange(len(self.names) * gold.any()), self.given[gold])
 
     def as_first_given(self) -> np.ndarray:
         return self.given if self.before is None else np.where(self.before == NO_PAIR, self.given, self.before)
@@ -100,7 +102,7 @@ class ClassLabels(Labels):
             pairs = self.before >= 0
             corrected = np.sum(self.before[pairs] != self.given[pairs])
             lines.append(f"{pairs.sum():,} gold rows have their old label too, and {corrected:,} of those were wrong")
-        if gold.any() and (lacking := [names[index] for index in self.lacking_in(gold)]):
+        if lacking := [names[index] for index in self.lacking_in(gold)]:
             lines.append(f"Gold has no row of {some(lacking)}; on images, rows with those labels will keep them")
         return lines
 

@@ -59,8 +59,9 @@ def check_objects(objects: Sequence[str], gold: np.ndarray, where: Where, proble
             )
 
 
-def can_lack_gold(dataset: Dataset[Labels]) -> bool:
-    return dataset.labels.can_lack_gold and len(dataset.x.shape) == 2
+def has_features(dataset: Dataset[Labels]) -> bool:
+    """Whether the kernel recipe can learn from it."""
+    return dataset.labels.takes_features and len(dataset.x.shape) == 2
 
 
 def check_gold(dataset: Dataset[Labels], needed: bool = False) -> None:
@@ -68,21 +69,26 @@ def check_gold(dataset: Dataset[Labels], needed: bool = False) -> None:
     problems = Problems()
     if dataset.labels.has_stand_ins and not dataset.gold.any():
         return
-    if needed or not can_lack_gold(dataset) or dataset.gold.all():
-        note_gold_problems(dataset.gold, dataset.groups, dataset.labels, problems)
-    elif problem := dataset.labels.problem():
-        problems.add(problem)
+    if has_features(dataset) and not needed and not dataset.gold.all():  # however little gold there is, it helps
+        note_gold_problems(np.zeros(len(dataset), bool), dataset.groups, dataset.labels, problems)
+    else:
+        note_gold_problems(dataset.gold, dataset.groups, dataset.labels, problems, needed)
     problems.raise_if_any()
 
 
-def note_gold_problems(gold: np.ndarray, groups: np.ndarray, labels: Labels | None, problems: Problems) -> None:
+def note_gold_problems(
+    gold: np.ndarray, groups: np.ndarray, labels: Labels | None, problems: Problems, needed: bool = False
+) -> None:
     remedy = console.worded(
         "`keras-selfish suggest-gold --data ...` picks rows to check first; "
         "correct its table, and pass it with --set data.gold_table=FILE.",
         "Check a random sample of the rows, and mark them in gold.",
     )
     objects = len(np.unique(groups[gold]))
-    if not objects:
+    if not objects and labels is not None and labels.can_lack_gold and not needed:
+        if problem := labels.problem():
+            problems.add(problem)
+    elif not objects:
         marked = console.worded(" and marked in a `gold` column", "")
         problems.add(f"There are no gold rows, which a person has checked{marked}. {remedy}")
     elif objects < MIN_GOLD_OBJECTS:

@@ -16,7 +16,7 @@ from keras_selfish.data.dataset import Dataset
 from keras_selfish.errors import InputError
 from keras_selfish.models import given
 from keras_selfish.models.given import Expectation, GivenModel
-from keras_selfish.readers.checks import can_lack_gold, check_gold
+from keras_selfish.readers.checks import check_gold, has_features
 from keras_selfish.runs import config as configs
 from keras_selfish.runs import decoded, inputs, steps
 from keras_selfish.runs.inputs import Change, Origin
@@ -95,7 +95,7 @@ def settle(ledger: Ledger, old: Manifest | None, request: Request) -> Manifest:
         else:
             # A run that began with a network goes on with it, whatever the default has become.
             has_network = own_model or bool(goes_on and began_with and began_with.classes.method != "kernel")
-            config = configs.resolve(request.recipe, request.values, task, can_lack_gold(dataset) and not has_network)
+            config = configs.resolve(request.recipe, request.values, task, has_features(dataset) and not has_network)
         _check_recipe(config, dataset, own_model)
         if differences := _differences(began_with, config) if began_with else []:
             refuse("; ".join(differences))
@@ -134,9 +134,9 @@ def settle(ledger: Ledger, old: Manifest | None, request: Request) -> Manifest:
 
 def _check_recipe(config: Config, dataset: Dataset, own_model: bool) -> None:
     if config.classes.method != "kernel":
-        if can_lack_gold(dataset):  # other data was checked as it was read
-            check_gold(dataset, needed=True)
-    elif own_model or not can_lack_gold(dataset):
+        if dataset.labels.can_lack_gold and (dataset.gold.any() or config.classes.method == "paper"):
+            check_gold(dataset, needed=True)  # reading the data asks less of it
+    elif own_model or not has_features(dataset):
         raise InputError(
             "The kernel recipe is for class labels on feature vectors, and brings its own model. "
             f"For other data or your own model, choose the recipe default in {console.worded('--config', 'config=')}."

@@ -64,11 +64,19 @@ class _Job:
 
 
 def corrupt(
-    source: str, settings: DataSettings, kind: str, rate: float, out: Path, gold: int | None = None, seed: int = 0
+    source: str,
+    settings: DataSettings,
+    kind: str,
+    rate: float,
+    out: Path,
+    gold: int | None = None,
+    seed: int = 0,
+    paired: bool = False,
 ) -> Corruption:
     """Spoil the share `rate` of the labels outside gold, by `symmetric`, `pair-flip` or `missed` noise.
 
     `gold` replaces the source's gold rows: with the last so many of IDX and TFDS, and else with a stratified draw.
+    With `paired`, class labels are spoiled in gold too, and the right ones go to `gold_label`.
     """
     source, problems = str(source), Problems()
     if gold is not None and (
@@ -81,6 +89,8 @@ def corrupt(
     kinds = ["missed"] if "science" in contents.table or contents.maps else list(_CLASS_NOISE)
     if kind not in kinds:
         raise InputError(f"The noise for the labels of {source} is {' or '.join(kinds)}; received {kind!r}")
+    if paired and kind == "missed":
+        raise InputError("Paired gold is for class labels, whose noise is symmetric or pair-flip")
     data = out / ("data.npz" if contents.x else "data.csv")
     truth = out / ("truth.npz" if contents.maps else "truth.csv")
     _check_output(source, settings, data, truth)
@@ -104,7 +114,7 @@ def corrupt(
             content = None if settings.array else gathering.of_table(contents.cells, np.flatnonzero(keep))
             job = dataclasses.replace(job, cells=content.columns if content else {})
         if classes:
-            return _flip_classes(job, table, classes, mask, arrays)
+            return _flip_classes(job, table, classes, mask, arrays, paired)
         assert contents.maps
         return _miss_patches(job, contents.maps.store(job.scratch / "maps.npy", keep), mask, arrays)
 
@@ -119,24 +129,32 @@ def _check_output(source: str, settings: DataSettings, data: Path, truth: Path) 
 
 
 def _flip_classes(
-    job: _Job, table: Table, classes: ClassLabels, gold: np.ndarray, arrays: dict[str, Stream | np.ndarray]
+    job: _Job,
+    table: Table,
+    classes: ClassLabels,
+    gold: np.ndarray,
+    arrays: dict[str, Stream | np.ndarray],
+    paired: bool,
 ) -> Corruption:
     gold &= classes.given != UNLABELLED
     noisy = classes.given.copy()
     noisy[~gold] = _CLASS_NOISE[job.kind](noisy[~gold], job.rate, len(classes.names), job.rng)
+    if paired:
+        noisy[gold] = _CLASS_NOISE[job.kind](noisy[gold], job.rate, len(classes.names), job.rng)
     names = np.array([*classes.names, ""])  # UNLABELLED indexes the last
+    checked = {"gold_label": np.where(gold, names[classes.given], "")} if paired else {}
     if "x" in arrays:
         whole_numbers = all(name.isascii() and name.isdigit() and str(int(name[:18])) == name for name in classes.names)
         values = np.array([*map(int, classes.names), UNLABELLED]) if whole_numbers else names
-        write_npz(job.data, arrays | {"y": values[noisy]})
+        write_npz(job.data, arrays | {"y": values[noisy]} | checked)
     elif job.cells is not None:
-        own = {header: cells for header, cells in job.cells.items() if header not in ("id", "object")}
+        own = {header: cells for header, cells in job.cells.items() if header not in ("id", "object")} | checked
         rows = zip(table["id"], names[noisy], gold, table.get("object"), *own.values(), strict=True)
         write_table(job.data, ["id", "label", "gold", "object", *own], rows)
     else:
         paths = _relative(table, "file", job.data.parent)
-        rows = zip(table["id"], paths, names[noisy], gold, table.get("object"), strict=True)
-        write_table(job.data, ["id", "file", "label", "gold", "object"], rows)
+        rows = zip(table["id"], paths, names[noisy], gold, table.get("object"), *checked.values(), strict=True)
+        write_table(job.data, ["id", "file", "label", "gold", "object", *checked], rows)
     write_table(job.truth, ["id", "label"], zip(table["id"], names[classes.given], strict=True))
     return job.done((noisy != classes.given)[~gold & (noisy != UNLABELLED)], gold)
 

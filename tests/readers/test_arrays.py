@@ -132,7 +132,7 @@ def test_warnings(change, warning):
 def test_gold_is_checked_apart(y, gold, message):
     dataset = from_arrays(X, y, gold)
     with pytest.raises(InputError, match=message):
-        check_gold(dataset)
+        check_gold(dataset, needed=True)
     check_gold(from_arrays(X, Y, ALL[:4]))
 
 

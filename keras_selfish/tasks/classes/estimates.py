@@ -1,8 +1,8 @@
 """How noisy the labels were and how clean they are now, from held-out gold and no truth.
 
-Gold rows have no noisy labels, so the noise is seen only through the model: gold says how often the model is right,
-and the other rows say how often it agrees with their labels. All of it assumes that gold is a fair sample, and that a
-wrong label depends on the true class alone. Only the lower end of `clean_after` and `gain` does without the second.
+Unless gold rows come with their old labels, the noise is seen only through the model: gold says how often the model is
+right, and the other rows say how often it agrees with their labels. That assumes that a wrong label depends on the true
+class alone. Only the lower end of `clean_after` and `gain` does without it. All figures need gold to be a fair sample.
 """
 
 from dataclasses import dataclass
@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from keras_selfish.tasks.classes import measured
 from keras_selfish.tasks.classes.noise_model import TINY, temper
 
-# How the label of a gold example began. TRAINING_ONLY examples take no part in estimates.
-CLEAN, NOISED, BLANK, TRAINING_ONLY = range(4)
+# How the label of a gold example began. TRAINING_ONLY examples take no part in estimates, and PAIRED ones carry the
+# label that their row really had.
+CLEAN, NOISED, BLANK, TRAINING_ONLY, PAIRED = range(5)
 _DRAWS = 400
 
 
@@ -58,6 +60,7 @@ def estimate(trial: Trial, agreement: np.ndarray, blank_share: float, rng: np.ra
     power = _fit_power(trial, np.asarray(weights), objects=draws.shape[1])
     clean = trial.start == CLEAN
     return {
+        "basis": "model",
         "held_out_gold_rows": int(clean.sum()),
         "noise_rate": _figure(rate),
         "clean_before": _figure(mix[CLEAN]),
@@ -66,6 +69,21 @@ def estimate(trial: Trial, agreement: np.ndarray, blank_share: float, rng: np.ra
         "primary_alone": _figure(accuracy),
         "confidence_power": power,
         "log_loss": _log_loss(trial, np.asarray(weights), power),
+    }
+
+
+def measure(trial: Trial, labelled: int, blank: int, rng: np.random.Generator) -> dict[str, Any]:
+    """The figures that PAIRED examples give directly, for so many doubted rows with and without a label."""
+    pairs, blanks = trial.start == PAIRED, trial.start == BLANK
+    right = trial.posterior.argmax(axis=1) == trial.truth
+    filled = measured.share_right(right[blanks], trial.groups[blanks], blank, rng)
+    was_right, groups = (trial.given == trial.truth)[pairs], trial.groups[pairs]
+    weights = (labelled * pairs / pairs.sum() + blank * blanks / max(1, blanks.sum())) / (labelled + blank)
+    power = _fit_power(trial, weights, objects=len(np.unique(groups)))
+    return measured.from_pairs(was_right, right[pairs], groups, labelled, blank, filled, rng) | {
+        "basis": "pairs",
+        "confidence_power": power,
+        "log_loss": _log_loss(trial, weights, power),
     }
 
 

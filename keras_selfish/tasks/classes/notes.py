@@ -19,6 +19,11 @@ class ClassNotes(Notes):
     first_labels: np.ndarray | None = None  # the examples' labels in the first super-epoch, where they change
     gold_only: np.ndarray | None = None  # which held-out rows a model trained on gold alone got right
     hidden_matrix: np.ndarray | None = None  # the noise, if the user's model had memorised the labels
+    gold_warning: np.ndarray | None = None  # text
+    unfair_gold: np.ndarray = field(default_factory=lambda: np.array(False))
+    untrained: np.ndarray = field(
+        default_factory=lambda: np.array(False)
+    )  # whether the model is ours, and never trained
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,3 +33,4 @@ class PosteriorNotes(ClassNotes):
     doubt: np.ndarray = field(default_factory=lambda: np.array(0.0))  # how often the primary expects to be wrong
     memory: np.ndarray = field(default_factory=lambda: np.array(0.0))  # how far it leans to labels that it has seen
     allowance: np.ndarray = field(default_factory=lambda: np.array(0.0))  # for hard rows, which any label may befall
+    caution: np.ndarray = field(default_factory=lambda: np.array(0.0))  # log odds for each given label, without gold

@@ -18,7 +18,7 @@ from keras_selfish.exports.original import Original
 from keras_selfish.labels.classes import UNLABELLED, ClassLabels
 from keras_selfish.readers.truth import read_true_classes
 from keras_selfish.report.content import Report
-from keras_selfish.tasks.classes import telling
+from keras_selfish.tasks.classes import measured, telling
 from keras_selfish.tasks.classes.decisions import (
     Decisions,
     calibration_error,
@@ -48,7 +48,15 @@ class ClassOutputs(Outputs):
 
     @cached_property
     def figures(self) -> dict[str, Any]:
-        return self.outcome.assessment.figures
+        figures, rows, decisions = self.outcome.assessment.figures, self.outcome.doubted, self.decisions
+        if figures.get("basis") in ("none", "bounds") and not self.of_new_rows:
+            model = figures.get("primary_alone", measured.bounded(0, 0, 1))
+            expected = np.stack([decisions.given_confidence[rows], decisions.confidence[rows]])
+            predicted = most_likely(self.outcome.baseline, rows)
+            figures = figures | measured.from_bounds(
+                model, decisions.given[rows], decisions.labels[rows], predicted, expected
+            )
+        return figures
 
     @cached_property
     def flags(self) -> dict[str, np.ndarray]:
@@ -172,6 +180,10 @@ class ClassOutputs(Outputs):
             console.warn(f"Gold has no row of these classes, so rows that carry them keep their label: {some(lacking)}")
         if self.of_new_rows or not isinstance(notes, ClassNotes):
             return
+        if notes.gold_warning is not None:
+            console.warn(str(notes.gold_warning))
+        if notes.untrained:
+            console.warn("train.epochs is 0 and no trained model was given, so every label was kept.")
         if notes.came_trained:
             console.warn("The model came trained. If it has seen the gold rows, the estimates are too good.")
         if notes.hidden_matrix is not None:

@@ -3,18 +3,22 @@
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_selfish.data.rows import ComputedRows, chunks
+from keras_selfish.data.rows import ComputedRows, Rows, chunks
 from keras_selfish.data.splits import Split, doubted_rows, random_stream, spread_groups
 from keras_selfish.labels.classes import UNLABELLED
 from keras_selfish.models.history_e2l import posterior_e2l
 from keras_selfish.tasks.classes.augment import jitter
-from keras_selfish.tasks.classes.estimates import BLANK, CLEAN, NOISED
+from keras_selfish.tasks.classes.estimates import BLANK, CLEAN, NOISED, PAIRED
+from keras_selfish.tasks.classes.gold_checks import GoldCheck, Sample, check_gold
+from keras_selfish.tasks.classes.kernel.frames import FRAMES, scale_of
+from keras_selfish.tasks.classes.kernel.noise import learn_noise
 from keras_selfish.tasks.classes.noise_model import (
     TINY,
     Labelled,
@@ -31,8 +35,8 @@ from keras_selfish.tasks.classes.notes import PosteriorNotes
 from keras_selfish.tasks.classes.recipe import ClassRecipe, Variant, cross_entropy, repeat_to
 from keras_selfish.tasks.costs import Workload
 from keras_selfish.tasks.networks import Predict
-from keras_selfish.tasks.records import Member, Outcome
-from keras_selfish.tasks.training import Batch, Lesson, Trainer
+from keras_selfish.tasks.records import Examples, Job, Member, Outcome, State
+from keras_selfish.tasks.training import Batch, Lesson, Trainer, pack
 
 _NOISED_VARIANTS = 3
 _MATRIX_ROWS = 12_000
@@ -48,6 +52,8 @@ _ERROR_PER_EPOCH = 0.015
 _CHUNK = 4096
 _LOG_FLOOR = 1e-8
 _E2L_PRIOR = 2.0
+_MADE_UP_WEIGHT = 0.2  # of made-up noise, beside the real
+_KEEPING = 40.0  # log odds that keep the given label
 
 
 @dataclass(frozen=True)
@@ -123,13 +129,29 @@ class PosteriorRecipe(ClassRecipe):
             belief = forget(belief, given, memory * member.split.may_remember(rows))
         first = np.log(belief + _LOG_FLOOR)
         allowance = member.notes.allowance * ~self.data.gold[rows, None]  # gold is spoiled by class alone
-        evidence = np.log(likelihoods(member.notes.matrix, given) + allowance)
+        evidence = np.log(likelihoods(member.notes.matrix, given) + allowance) + member.notes.caution * targets
         changes = (logs[:, 1:] - logs[:, :1]).swapaxes(1, 2)
         return np.concatenate([np.stack([first, evidence, targets], axis=2), changes], axis=2).astype(np.float32)
 
     def build_e2l(self, input_shape: tuple[int, ...]) -> keras.Model:
         held = min(max(1, self.data.gold.sum()), self.config.gold.held_max or np.inf)
         return posterior_e2l(input_shape, self.config.e2l.width, penalty=float(_E2L_PRIOR / held))
+
+    def train_e2l(self, examples: Examples, inputs: Rows, chosen: np.ndarray, job: Job) -> State:
+        if len(chosen):
+            return super().train_e2l(examples, inputs, chosen, job)
+        return pack(self.build_e2l(self._e2l_shape).weights).copy  # Bayes' rule, with no correction
+
+    def save_e2l(self, e2l: State, input_shape: tuple[int, ...], folder: Path) -> None:
+        super().save_e2l(e2l, input_shape or self._e2l_shape, folder)
+
+    @property
+    def _e2l_shape(self) -> tuple[int, ...]:
+        return self.classes, 2 + self.cube_shape[0]
+
+    def _support_draw(self, clean: np.ndarray) -> np.ndarray:
+        """Without gold any labelled row has to serve, and E2L then passes over the support phase."""
+        return super()._support_draw(clean if self.data.gold.any() else np.flatnonzero(self.given != UNLABELLED))
 
     def _start_from_gold(self, trainer: Trainer, split: Split, rng: np.random.Generator) -> _Start:
         came_trained = self.seems_trained(trainer)
@@ -140,18 +162,23 @@ class PosteriorRecipe(ClassRecipe):
         lacking = np.setdiff1d(np.arange(self.classes), self.given[split.trusted])
         stand_ins = [rng.permutation(split.doubted[self.given[split.doubted] == c])[:_STAND_IN_ROWS] for c in lacking]
         rows = np.concatenate([split.trusted, *stand_ins])
+        if not (has_gold := self.data.gold.any()):  # early in training, a network learns the rule and not the noise
+            count = self.settings.warm_up_steps * self.config.train.batch_size * 2
+            rows = np.union1d(rows, self._labelled_sample(np.setdiff1d(split.doubted, split.unseen), count, rng))
 
         def load(items: np.ndarray, draws: np.random.Generator) -> Batch:
             certain = self.one_hot(self.given[items])
             return self._augmented(items, False, draws), np.stack([certain, 0 * certain], axis=1)
 
         items = repeat_to(rows, self.settings.warm_up_steps * self.config.train.batch_size)
-        trainer.fit(Lesson("gold alone", items, load, epochs=min(1, self.config.train.epochs)))
+        trainer.fit(
+            Lesson("gold alone" if has_gold else "given labels", items, load, epochs=min(1, self.config.train.epochs))
+        )
         sample = self._predicted(trainer, self._labelled_sample(split.doubted, _MATRIX_ROWS // 2, rng))
         matrix, power = fit_noise_matrix(sample, sample, self._predicted(trainer, rows[:0]))
         return _Start(
             came_trained=np.array(came_trained),
-            gold_only=trainer.predict(self.data.x, split.held_out).argmax(axis=1) == self.given[split.held_out],
+            gold_only=self._predicted(trainer, split.held_out)[0].argmax(axis=1) == self.given[split.held_out],
             matrix=matrix if hidden is None else hidden,
             doubt=_doubt(sample[0], power),
             mirror=np.array(self._mirroring_is_harmless(trainer, split, rng)),
@@ -184,7 +211,8 @@ class PosteriorRecipe(ClassRecipe):
         epochs = self.config.train.epochs
         if not previous or not epochs:
             return epochs
-        error = 1 - previous.assessment.figures["primary_alone"]["value"]
+        alone = previous.assessment.figures.get("primary_alone")
+        error = 1 - alone["value"] if alone else float(previous.members[0].notes.doubt)
         return max(epochs, min(self.settings.max_epochs, int(error / _ERROR_PER_EPOCH)))
 
     def _augmented(self, rows: np.ndarray, mirror: bool, rng: np.random.Generator) -> np.ndarray:
@@ -207,17 +235,37 @@ class PosteriorRecipe(ClassRecipe):
         sample = self._labelled_sample(np.setdiff1d(split.doubted, split.unseen), _MATRIX_ROWS, rng)
         trained, unseen, gold = (self._predicted(trainer, rows) for rows in (sample, probe, split.held_out))
         memory = measure_memory(trained, unseen)
-        matrix, power = fit_noise_matrix((forget(*trained, memory), trained[1]), unseen, gold)
+        forgotten = forget(*trained, memory), trained[1]
+        matrix, power = fit_noise_matrix(forgotten, unseen, gold)
         allowance = hard_row_allowance(matrix, trained[0])
         if not self.config.train.epochs and start.hidden_matrix is not None:  # nothing has undone the memory
             matrix = start.hidden_matrix
+        old = self.data.labels.unchecked(self.data.gold)[split.held_out]
+        corrected, noise_rate = np.sum((old != UNLABELLED) & (old != gold[1])), 1 - np.diag(matrix).mean()
+        check = self._check_gold(split, Sample(gold[0], old), probe, Sample(*unseen), int(corrected), noise_rate)
+        untrained = not self.config.train.epochs and not self.resources.model
         return PosteriorNotes(
-            **vars(dataclasses.replace(start, matrix=matrix, doubt=_doubt(gold[0], power))),
-            **self.as_columns(self._variants(split, matrix)),
+            **vars(
+                dataclasses.replace(start, matrix=matrix, doubt=_doubt((gold if len(gold[1]) else unseen)[0], power))
+            ),
+            **self.as_columns(self._variants(split, matrix, old if check.paired else old[:0])),
             memory=np.array(memory),
-            allowance=np.array(allowance),
+            allowance=np.array(0.0 if check.paired else allowance),  # pairs show E2L those errors themselves
+            caution=np.array(_KEEPING if untrained else 0.0 if len(gold[1]) else _caution(unseen, forgotten)),
+            untrained=np.array(untrained),
+            unfair_gold=np.array(not check.fair),
+            gold_warning=np.array(check.warning) if check.warning else None,
             agreement=self.count_agreement(unseen[0].argmax(axis=1), probe),
         )
+
+    def _check_gold(
+        self, split: Split, gold: Sample, probe: np.ndarray, others: Sample, corrected: int, noise_rate: float
+    ) -> GoldCheck:
+        def one_per_object(sample: Sample, rows: np.ndarray) -> Sample:
+            first = np.unique(self.data.groups[rows], return_index=True)[1]
+            return Sample(sample.scores[first], sample.given[first])
+
+        return check_gold(one_per_object(gold, split.held_out), one_per_object(others, probe), corrected, noise_rate)
 
     def _mirroring_is_harmless(self, trainer: Trainer, split: Split, rng: np.random.Generator) -> bool:
         """Whether a model that never saw a mirrored image agrees with the labels of mirrored ones about as well."""
@@ -229,8 +277,11 @@ class PosteriorRecipe(ClassRecipe):
         plain, flipped = (np.sum(trainer.predict(x, rows) * (labels - labels.mean(0))) for x in (self.data.x, mirrored))
         return bool(flipped > _MIRROR_KEEPS * plain > 0)
 
-    def _variants(self, split: Split, matrix: np.ndarray) -> list[Variant]:
-        """Each held-out row with its clean label and with wrong ones, weighted as often as the noise gives them."""
+    def _variants(self, split: Split, matrix: np.ndarray, old: np.ndarray) -> list[Variant]:
+        """Each held-out row with its clean label and with wrong ones, weighted as often as the noise gives them.
+
+        `old` holds the labels that those rows really had, or nothing.
+        """
         rows, truth = split.held_out, self.given[split.held_out]
         blank_share = np.mean(self.given[split.doubted] == UNLABELLED)
         stays = matrix[truth, truth]
@@ -239,9 +290,23 @@ class PosteriorRecipe(ClassRecipe):
         for draw in range(_NOISED_VARIANTS):
             wrong = draw_wrong_labels(matrix, truth, (draw + offsets) / _NOISED_VARIANTS)
             variants.append((rows, wrong, NOISED, (1 - blank_share) * (1 - stays) / _NOISED_VARIANTS))
+        if (pairs := np.flatnonzero(old != UNLABELLED)).size:
+            made_up = max(_MADE_UP_WEIGHT, 1 - len(pairs) / len(rows))
+            variants = [(*variant[:3], variant[3] * made_up) for variant in variants]
+            variants.append((rows[pairs], old[pairs], PAIRED, float(1 - blank_share)))
         if blank_share:
             variants.append((rows, np.full(len(rows), UNLABELLED), BLANK, float(blank_share)))
         return variants
+
+
+def _caution(unseen: Labelled, forgotten: Labelled) -> np.ndarray:
+    """Without gold, the same guard as on features against taking the model's own errors for noise."""
+    probabilities, given = (np.concatenate(parts)[:_PROBE_ROWS] for parts in zip(unseen, forgotten, strict=True))
+    if not len(given):
+        return np.array(_KEEPING)
+    logs = np.log(probabilities + _LOG_FLOOR)
+    logs -= logs.mean(axis=1, keepdims=True)
+    return np.maximum(learn_noise(np.repeat(logs[:, None] / scale_of(logs), FRAMES, axis=1), given).caution, 0)
 
 
 def _doubt(probabilities: np.ndarray, power: float) -> np.ndarray:

@@ -59,6 +59,8 @@ class ClassRecipe(NetworkRecipe):
     def seems_trained(self, trainer: Trainer) -> bool:
         """Whether the model, before any training of ours, does far better on gold than guessing could."""
         rows = random_stream(self.config.seed, "trial").permutation(np.flatnonzero(self.data.gold))[:_TRIAL_ROWS]
+        if not len(rows):
+            return False
         accuracy = np.mean(trainer.predict(self.data.x, rows).argmax(axis=1) == self.given[rows])
         guessing = np.bincount(self.given[rows]).max() / len(rows)
         return bool(accuracy > (1 + guessing) / 2 + 1 / np.sqrt(len(rows)))
@@ -103,6 +105,8 @@ class ClassRecipe(NetworkRecipe):
 
     def assess(self, held_out: HeldOut, members: list[Member[ClassNotes]]) -> Assessment:
         notes = [member.notes for member in members]
+        if not len(held_out.examples.rows) or any(own.unfair_gold or own.untrained for own in notes):
+            return Assessment(0.0, "", {"basis": "none", "held_out_gold_rows": 0, "confidence_power": 1.0})
         start = np.concatenate([own.start for own in notes])
         first_labels = np.concatenate([own.labels if own.first_labels is None else own.first_labels for own in notes])
         used = np.flatnonzero(start != estimates.TRAINING_ONLY)
@@ -118,6 +122,9 @@ class ClassRecipe(NetworkRecipe):
         blank_share = float(np.mean(self.given[members[0].split.doubted] == UNLABELLED))
         agreement = np.mean([own.agreement for own in notes], axis=0)
         figures = estimates.estimate(trial, agreement, blank_share, rng)
+        if (trial.start == estimates.PAIRED).any():
+            blank = self.given[members[0].split.doubted] == UNLABELLED
+            figures |= estimates.measure(trial, int(np.sum(~blank)), int(blank.sum()), rng)
         if gold_only := [own.gold_only for own in notes if own.gold_only is not None]:
             right = np.concatenate(gold_only)
             figures["gold_only"] = estimates.estimate_share(right.sum(), len(right), rng)

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -13,8 +13,7 @@ from keras_selfish.data.rows import chunks
 from keras_selfish.data.scaling import block_rows, unscaled
 from keras_selfish.labels.classes import UNLABELLED
 from keras_selfish.report.content import Report
-from keras_selfish.tasks.classes import measured
-from keras_selfish.tasks.classes.decisions import Decisions, most_likely
+from keras_selfish.tasks.classes.decisions import Decisions
 from keras_selfish.tasks.classes.kernel.frames import OVERFITTED, TRAINED, UNSEEN, normalise
 from keras_selfish.tasks.classes.kernel.state import KernelNotes
 from keras_selfish.tasks.classes.outputs import ClassOutputs
@@ -43,18 +42,6 @@ class KernelOutputs(ClassOutputs):
     @property
     def support_frames(self) -> int:
         return 0
-
-    @cached_property
-    def figures(self) -> dict[str, Any]:
-        figures, rows, decisions = self.outcome.assessment.figures, self.outcome.doubted, self.decisions
-        if figures["basis"] != "pairs" and not self.of_new_rows:
-            model = figures.get("primary_alone", measured.bounded(0, 0, 1))
-            expected = np.stack([decisions.given_confidence[rows], decisions.confidence[rows]])
-            predicted = most_likely(self.outcome.baseline, rows)
-            figures = figures | measured.from_bounds(
-                model, decisions.given[rows], decisions.labels[rows], predicted, expected
-            )
-        return figures
 
     @cached_property
     def flags(self) -> dict[str, np.ndarray]:

@@ -165,11 +165,10 @@ def test_the_commands_take_pairs_from_a_file_or_a_gold_table_and_save_plain_mode
     assert tomllib.loads((one / "config.toml").read_text())["classes"]["method"] == "kernel"
 
 
-def test_a_network_still_needs_gold_and_the_kernel_needs_features():
+def test_the_paper_still_needs_gold_and_the_kernel_needs_features():
     x, given, _ = make(40)
-    for asked in ({"settings": {"train.epochs": 1}}, {"config": "paper"}):
-        with pytest.raises(InputError, match="no gold rows"):
-            relabel(x, given, **asked)
+    with pytest.raises(InputError, match="no gold rows"):
+        relabel(x, given, config="paper")
     with pytest.raises(InputError, match="feature vectors"):
         relabel(x.reshape(40, 5, 8), given, np.arange(20), config="kernel")
     with pytest.raises(InputError, match="no class in common"):
@@ -191,3 +190,12 @@ def test_a_table_of_features_takes_its_gold_label_column(tmp_path):
     table.to_csv(tmp_path / "table.csv", index=False)  # which spells the checked labels 0.0, 1.0 and so on
     assert "Measured on 60" in command("relabel", "--data", tmp_path / "table.csv", "--run", tmp_path / "run")
     assert np.mean(column(tmp_path / "run" / "labels.csv", "label") == truth.astype(str)) > 0.95
+
+
+def test_corrupt_makes_pairs_on_request(tmp_path):
+    x, _, truth = make(200)
+    np.savez(tmp_path / "clean.npz", x=x, y=truth)
+    spoiling = ("--noise", "symmetric", "--rate", 0.3, "--gold", 50, "--paired", "--out", tmp_path / "noisy")
+    command("corrupt", "--data", tmp_path / "clean.npz", *spoiling)
+    told = command("check", "--data", tmp_path / "noisy" / "data.npz")
+    assert "50 gold rows have their old label too, and 15 of those were wrong" in told
