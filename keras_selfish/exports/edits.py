@@ -131,8 +131,9 @@ def _write_delimited(target: Path, table: Table, grid: Grid, places: dict[str, i
     with files.atomic(target) as scratch, scratch.open("w", encoding=encoding, newline="") as file:
         plain = csv.writer(file, delimiter=grid.separator, lineterminator=ending)
         in_quotes = csv.writer(file, delimiter=grid.separator, lineterminator=ending, quoting=csv.QUOTE_ALL)
-        plain.writerow(grid.header)
-        for cells in lines:
+        plain.writerow(guard(cell) if _MAY_RUN.match(cell) else cell for cell in grid.header)
+        for line in lines:
+            cells = [guard(cell) if _MAY_RUN.match(cell) else cell for cell in line]
             (in_quotes if any("\r" in cell or cell[:1] == " " for cell in cells) else plain).writerow(cells)
     return target
 

@@ -102,9 +102,10 @@ class Discoveries:
         """For a person who judges the candidate."""
         one = self.line(index)
         date = datetime(1858, 11, 17) + timedelta(days=one["mjd"]) if math.isfinite(one["mjd"]) else None
+        flux, error = one["flux"], one["flux_err"]
         texts = {
             "S/N": f"{one['snr']:.1f}",
-            "Flux": f"{one['flux']:.4g} ± {one['flux_err']:.2g}",
+            "Flux": f"{float(f'{flux:.4g}'):g} ± {float(f'{error:.2g}'):g}",
             "Magnitude": f"{one['mag']:.2f}",
             "RA, Dec": f"{one['ra']:.6f}, {one['dec']:.6f}",
             "Date": f"{date:%Y-%m-%d %H:%M} (MJD {one['mjd']:.4f})" if date else "",
