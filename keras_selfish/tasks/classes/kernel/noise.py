@@ -32,7 +32,7 @@ class Noise:
     sharpness: float
     bias: np.ndarray  # (classes,)
     stay: float  # the log of how much likelier the right label is than any one wrong label
-    pairs: np.ndarray  # (classes, classes), added to the log of the matrix; empty above MATRIX_CLASSES
+    pairs: np.ndarray  # (classes, classes), added to the log of the matrix; empty with too many classes or few rows
     attraction: float
     # Log odds added for each given label, where the noise may be no more than the model's errors.
     caution: np.ndarray | float = 0.0
@@ -134,7 +134,7 @@ def fit_noise(
 ) -> Noise:
     """The most probable noise."""
     count, classes = scores.shape
-    side = classes if classes <= MATRIX_CLASSES else 0
+    side = classes if classes <= MATRIX_CLASSES and count >= classes**2 else 0
     scores, labels = (np.ascontiguousarray(part.T, float) for part in (scores, one_hot(given, classes)))
     score_of_labels = np.sum(scores * labels)
     # The prior, for the log of sharpness, stay, attraction, the biases and the pairs.

@@ -17,6 +17,7 @@ _CLASS_ROWS = 10  # of each class, that a sample always holds
 _BLOCK_VALUES = 2**22
 _SHARPNESS, _OWN_LABEL, _QUOTA = 15, 0.15, 0.5
 _ROUNDS = 3
+_FEW_CLASSES, _QUOTA_OF_MANY, _KEPT_AGREEMENT = 16, 0.9, 0.97
 _BROAD_DIRECTIONS = 20
 
 
@@ -108,8 +109,13 @@ def train_primary(
         ridge = everyone if labelled.all() else Ridge(features[labelled], groups[labelled])
         first, penalty = regress(ridge, labelled, given, UNSEEN, np.ones_like(everyone.spectrum))
         settled, scores = first, unseen[:, UNSEEN]
+        least_agreement = _KEPT_AGREEMENT * np.sum(scores.argmax(axis=1) == given)
         for _ in range(_ROUNDS):
-            settled, scores = everyone.fit(_opinion(scores, given), penalty / 2)
+            head, outputs = everyone.fit(_opinion(scores, given), penalty / 2)
+            # With many classes of few rows each, the larger ones can swallow the others.
+            if classes > _FEW_CLASSES and np.sum(outputs.argmax(axis=1) == given) < least_agreement:
+                break
+            settled, scores = head, outputs
         scale = scale_of(scores)
         settled, unseen[:, SETTLED] = Head(settled.weights / scale, settled.bias / scale), scores / scale
     return Primary(basis, settled, support, first, everyone.slack(penalty)), Memory(rows, unseen)
@@ -158,7 +164,10 @@ def _opinion(scores: np.ndarray, given: np.ndarray) -> np.ndarray:
     # A rare class would die out, so each keeps a part of its share of the labels.
     sample = np.arange(0, len(given), max(1, len(given) // 5000, len(given) * classes // _BLOCK_VALUES))
     labels = given[given != UNLABELLED]
-    quota, plain = _QUOTA * np.bincount(labels, minlength=classes) / len(labels), logits(sample)
+    quota, plain = (
+        (_QUOTA if classes <= _FEW_CLASSES else _QUOTA_OF_MANY) * np.bincount(labels, minlength=classes) / len(labels),
+        logits(sample),
+    )
     lift = np.zeros(classes, np.float32)
     for _ in range(20):
         short = np.log((quota + 1e-12) / (normalise(plain + lift)[0].mean(axis=0) + 1e-12))

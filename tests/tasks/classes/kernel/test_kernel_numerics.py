@@ -133,3 +133,12 @@ def test_intervals_hold_the_share_among_the_other_rows(rate, size):
         held.append(found["low"] <= others.mean() <= found["high"])
         assert found["high"] - found["low"] < 0.35
     assert np.mean(held) >= 0.92
+
+
+def test_settling_does_not_let_large_classes_swallow_small_ones():
+    rng = np.random.default_rng(0)
+    parts = rng.integers(6, size=(2, 500))
+    x = np.hstack([0.6 * rng.normal(size=(6, 20))[part] + rng.normal(size=(500, 20)) for part in parts])
+    labels = 6 * parts[0] + parts[1]
+    right = cubes_of(x.astype(np.float32), labels).argmax(axis=2) == labels[:, None]
+    assert right[:, SETTLED].mean() >= 0.97 * right[:, UNSEEN].mean() > 0.3
