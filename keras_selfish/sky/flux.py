@@ -8,6 +8,7 @@ import dataclasses
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -17,6 +18,8 @@ from keras_selfish.sky.psf import NARROWEST, USUAL_BETA, WIDEST, Psf, stamps
 
 _REACH = 20  # pixels around a source that are fitted
 _BLURS = (0.7, 1.3, 2.4)
+_COPIES = 1 + len(_BLURS)  # of the template, whose factors add up to the flux ratio
+_NEIGHBOURS, _NEIGHBOUR_SNR = 2, 4.0
 _SHOT = 0.03  # variance per unit of signal where there is no variance plane: a sky of about 1,000 electrons
 _MODEL_ERROR = 0.01
 _PLACE_ERROR = 0.5  # pixels, of the position that a heat map gives
@@ -51,6 +54,14 @@ class Flux:
     ratio: tuple[float, float]  # as in `Seeing`, with its error
 
 
+class _Fit(NamedTuple):
+    factors: np.ndarray  # of the bases, and then the flux and the last step in shape
+    covariance: np.ndarray
+    shape: np.ndarray  # x, y and the logarithm of the FWHM
+    rest: np.ndarray
+    weights: np.ndarray
+
+
 class Cutout:
     """The part of a pair around one place."""
 
@@ -72,48 +83,69 @@ class Cutout:
         self._x, self._y = np.arange(template.shape[1]), np.arange(template.shape[0])[:, None]
 
     def measure(self, seeing: Seeing, steps: int = 4) -> Flux:
-        """Gauss-Newton steps on the place and the width, which lean on what is known where the light is faint."""
-        wanted, weights, count = self._science.ravel(), self._weights, self._bases.shape[1]
-        start = shape = np.array([*self._position, math.log(seeing.fwhm)])
-        firmness = np.array([_PLACE_ERROR, _PLACE_ERROR, max(seeing.scatter, 0.01)]) ** -2.0
-        flux, scale = 0.0, (np.arange(count + 4) <= len(_BLURS)).astype(float)  # which factors add up to the ratio
-        for _ in range(steps + 1):
-            profile, *nudged = (self._profile(shape + 1e-3 * nudge, seeing.beta) for nudge in np.eye(4, 3, -1))
-            design = np.column_stack([self._bases, profile, *((one - profile) * 1e3 * flux for one in nudged)])
-            normal = (design.T * weights) @ design
-            normal += np.diag([*(1e-6 * np.diag(normal)[:count] + 1e-3), 1e-9, *firmness])
-            inverse = np.linalg.inv(normal + np.outer(scale, scale) / seeing.ratio_scatter**2)
-            known = (
-                np.r_[np.zeros(count + 1), firmness * (start - shape)] + scale * seeing.ratio / seeing.ratio_scatter**2
-            )
-            factors = inverse @ ((design.T * weights) @ wanted + known)
-            flux, shape = factors[count], shape + factors[-3:].clip(-0.5, 0.5)
-            # Left free, a wide source would take up what the template leaves of a host.
-            shape = np.clip(shape, start - _FARTHEST / np.sqrt(firmness), start + _FARTHEST / np.sqrt(firmness))
-            shape[2] = np.clip(shape[2], math.log(NARROWEST), math.log(WIDEST))
-            rest = wanted - design @ factors
-            # Another source or a cosmic ray must not bend the fit of the template.
-            weights = self._weights / np.maximum(
-                1, np.square(rest) * self._weights * (profile < 0.02 * profile.max()) / 9
-            )
-        squares = np.square(rest) * weights
-        level = max(1.0, float(np.median(squares[weights > 0])) / 0.455) if (weights > 0).any() else 1.0
-        difference = (wanted - self._bases @ factors[:count]).reshape(self._science.shape) * self._valid
-        noise, place = (
-            math.sqrt(level / max(1e-9, np.average(self._weights, weights=profile + 1e-30))),
-            self._position[None],
-        )
-        sharpness = flags.sharpness(
-            stamps(difference, place, flags.RADIUS) / min(noise, 1.5 * math.sqrt(level)), seeing.narrowest
-        )
-        sigma = seeing.fwhm / 2.355
-        snr = stamps(
-            _blur(difference, sigma) * 3.545 * sigma / math.sqrt(level), place, math.ceil(1.5 * seeing.fwhm) + 1
-        )
-        error, ratio = math.sqrt(inverse[count, count] * level), (scale @ factors, math.sqrt(scale @ inverse @ scale))
+        """Other new sources are fitted too, or their light would be taken for this one's or the host's."""
+        bases = self._bases
+        for _ in range(_NEIGHBOURS + 1):
+            fit = self._fit(bases, seeing, steps)
+            squares = (np.square(fit.rest) * fit.weights)[fit.weights > 0]
+            level = max(1.0, float(np.median(squares)) / 0.455) if len(squares) else 1.0
+            others = self._significance(fit.rest * np.sqrt(self._weights / level), seeing.fwhm)
+            others[np.hypot(self._x - fit.shape[0], self._y - fit.shape[1]) < seeing.fwhm] = 0
+            if others.max() < _NEIGHBOUR_SNR:
+                break
+            line, column = np.unravel_index(others.argmax(), others.shape)
+            profile, *slopes = self._with_slopes(np.array([column, line, fit.shape[2]]), seeing.beta)
+            bases = np.column_stack([bases, profile, *slopes[:2]])
+        count, place = self._bases.shape[1], self._position[None]
+        change = (self._science.ravel() - self._bases @ fit.factors[:count]) * self._valid.ravel() / math.sqrt(level)
+        weight = np.average(self._weights, weights=self._profile(fit.shape, seeing.beta) + 1e-30)
+        around = stamps(change.reshape(self._science.shape), place, flags.RADIUS) * max(math.sqrt(weight), 1 / 1.5)
+        snr = stamps(self._significance(change, seeing.fwhm), place, math.ceil(1.5 * seeing.fwhm) + 1)
         return Flux(
-            flux, error, math.exp(shape[2]), squares.sum(), sharpness[0] > flags.SHARP, flags.is_dipole(snr)[0], ratio
+            value=fit.factors[-4],
+            error=math.sqrt(fit.covariance[-4, -4] * level),
+            fwhm=math.exp(fit.shape[2]),
+            misfit=squares.sum(),
+            sharp=flags.sharpness(around, seeing.narrowest)[0] > flags.SHARP,
+            dipole=flags.is_dipole(snr)[0],
+            ratio=(fit.factors[:_COPIES].sum(), math.sqrt(fit.covariance[:_COPIES, :_COPIES].sum())),
         )
+
+    def _fit(self, bases: np.ndarray, seeing: Seeing, steps: int) -> _Fit:
+        """Gauss-Newton steps on the place and the width, which lean on what is known where the light is faint."""
+        wanted, weights, count, flux = self._science.ravel(), self._weights, bases.shape[1], 0.0
+        start = shape = np.array([*self._position, math.log(seeing.fwhm)])
+        doubt = np.array([_PLACE_ERROR, _PLACE_ERROR, max(seeing.scatter, 0.01)])
+        in_ratio = (np.arange(count + 4) < _COPIES) / seeing.ratio_scatter
+        for _ in range(steps + 1):
+            profile, *slopes = self._with_slopes(shape, seeing.beta)
+            design = np.column_stack([bases, profile, *(flux * slope for slope in slopes)])
+            normal = (design.T * weights) @ design
+            normal += np.diag([*(1e-6 * np.diag(normal)[:count] + 1e-6), 1e-9, *doubt**-2]) + np.outer(
+                in_ratio, in_ratio
+            )
+            known = (
+                np.r_[np.zeros(count + 1), (start - shape) / doubt**2] + in_ratio * seeing.ratio / seeing.ratio_scatter
+            )
+            covariance = np.linalg.inv(normal)
+            factors = covariance @ ((design.T * weights) @ wanted + known)
+            flux, shape, rest = factors[count], shape + factors[-3:].clip(-0.5, 0.5), wanted - design @ factors
+            # Left free, a wide source would take up what the template leaves of a host.
+            shape = np.clip(shape, start - _FARTHEST * doubt, start + _FARTHEST * doubt)
+            shape[2] = np.clip(shape[2], math.log(NARROWEST), math.log(WIDEST))
+            # A cosmic ray must not bend the fit of the template.
+            away = profile < 0.02 * profile.max()
+            weights = self._weights / np.maximum(1, np.square(rest) * self._weights * away / 9)
+        return _Fit(factors, covariance, shape, rest, weights)
+
+    def _significance(self, pixels: np.ndarray, fwhm: float) -> np.ndarray:
+        """Of a point source at each place, in flattened pixels with a noise of 1."""
+        sigma = fwhm / 2.355
+        return _blur(pixels.reshape(self._science.shape), sigma) * 2 * math.sqrt(math.pi) * sigma
+
+    def _with_slopes(self, shape: np.ndarray, beta: float) -> list[np.ndarray]:
+        profile = self._profile(shape, beta)
+        return [profile, *((self._profile(shape + 1e-3 * nudge, beta) - profile) * 1e3 for nudge in np.eye(3))]
 
     def _profile(self, shape: np.ndarray, beta: float) -> np.ndarray:
         return Psf(math.exp(shape[2]), beta).at(self._x - shape[0], self._y - shape[1]).ravel()
