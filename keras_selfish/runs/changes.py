@@ -24,6 +24,8 @@ from keras_selfish.runs.ledger import EVALUATION, RESULTS, Ledger, free_name, sc
 from keras_selfish.runs.manifest import CONFIG, Manifest, Round
 from keras_selfish.settings import ADJUSTABLE, Config, DataSettings
 
+_NEWER_IN_RECIPES = ("maps.artefact_share", "maps.reject_sharp", "maps.e2l_must_gain")
+
 
 @dataclass(frozen=True)
 class Request:
@@ -38,98 +40,127 @@ class Request:
 
 
 def settle(ledger: Ledger, old: Manifest | None, request: Request) -> Manifest:
-    folder, restart = ledger.folder, request.restart
-    began_with = configs.update(Config(), old.config) if old else None
-    stored = _stored_config(folder, began_with, request)
-    settings = stored.data if stored else configs.data_settings(request.recipe, request.values)
-    has_results = bool(
-        old and (RESULTS in ledger.groups or any(steps.has_results(folder / one.folder) for one in old.rounds))
-    )
-    goes_on = has_results and not restart
+    command = _Command(ledger, old, request)
+    with scratch_folder(ledger.folder, "data") as staged:
+        reading = command.read_data(staged)
+        config = command.choose_config(reading.dataset)
+        # Everything has been checked, and the folder may now change.
+        ledger.release(reading.inputs)
+        command.discard_unless_going_on(reading.inputs)
+        data = command.keep_data(reading, staged)
+    return command.record(reading, config, data)
 
-    def refuse(change: str) -> None:
-        if goes_on:
-            another, anew = console.worded("--run", "run="), console.worded("add --restart", "pass restart=True")
-            raise InputError(
-                f"The run in {folder} began with other inputs: {change}. "
-                f"Use another {another}, or {anew} to discard what this one has computed."
-            )
 
-    new_model = _is_new(request.model, old, goes_on)
-    if new_model and request.model:
-        refuse(f"it did not start from {f'the model in {path}' if (path := request.model.path) else 'this model'}")
-    expects = _expectation(folder, old, request.model, goes_on)
+@dataclass(frozen=True)
+class _Reading:
+    dataset: Dataset
+    origin: Origin
+    inputs: list[Path]  # every file that the command was given
+    change: Change | None  # None if nothing had to be decoded
 
-    current = folder / old.rounds[-1].data if old else None
-    old_origin, old_data = (Origin.read(current), _open_if_whole(current)) if current else (None, None)
-    same_settings = began_with is not None and began_with.data == settings
-    whole = old_origin is not None and old_data is not None
-    source, origin, named = _find_source(
-        ledger, old, request, settings, old_origin if same_settings and whole else None
-    )
-    named += [Path(path) for path in (request.recipe, request.model and request.model.path) if path]
-    unchanged = whole and same_settings and old_origin is not None and origin.fingerprint == old_origin.fingerprint
-    same_scaling = old is not None and old.scaled == expects.scaled and not (new_model and expects.scaling)
-    if source is None and not (unchanged and same_scaling):
-        raise InputError(
-            f"The run in {folder} has to read its data again, and cannot find it. "
-            f"{console.worded('Give --data', 'Pass it')} again; results and verdicts are kept if it is the same."
+
+class _Command:
+    def __init__(self, ledger: Ledger, old: Manifest | None, request: Request) -> None:
+        self.ledger, self.folder, self.old, self.request = ledger, ledger.folder, old, request
+        self.rounds = old.rounds if old else []
+        self.began_with = configs.update(Config(), old.config) if old else None
+        self.stored = _stored_config(self.folder, self.began_with, request)
+        has_results = RESULTS in ledger.groups or any(
+            steps.has_results(self.folder / one.folder) for one in self.rounds
         )
+        self.goes_on = old is not None and has_results and not request.restart
+        self.new_model = _is_new(request.model, old, self.goes_on)
+        if self.new_model and request.model:
+            path = request.model.path
+            self._refuse(f"it did not start from {f'the model in {path}' if path else 'this model'}")
+        self.expects = _expectation(self.folder, old, request.model, self.goes_on)
+        current = self.folder / self.rounds[-1].data if old else None
+        self.old_origin, self.old_data = (Origin.read(current), _open_if_whole(current)) if current else (None, None)
 
-    with scratch_folder(folder, "data") as staged:
-        change, dataset = Change(), old_data
-        if decoding := source is not None and (restart or not unchanged or not same_scaling):
-            assert source is not None
-            earlier = old_data if not restart and began_with and _decodes_alike(began_with.data, settings) else None
-            origin = dataclasses.replace(origin, warnings=inputs.decode(source, settings, expects, staged, earlier))
-            origin.write(staged)
-            dataset = decoded.open_dataset(staged)
-            change = _compare(old_data, dataset, old_origin, origin) if goes_on else Change()
-            if change.conflict:
-                refuse(f"the data in {origin.source} has changed ({change.conflict})")
-        assert dataset is not None
-        task = dataset.labels.task
+    def read_data(self, staged: Path) -> _Reading:
+        """From the run's own copy if that still holds, and else from the source into `staged`."""
+        request, old, before = self.request, self.old, self.began_with and self.began_with.data
+        settings = self.stored.data if self.stored else configs.data_settings(request.recipe, request.values)
+        known = self.old_origin if before == settings and self.old_data is not None else None
+        source, origin, named = _find_source(self.ledger, old, request, settings, known)
+        named += [Path(path) for path in (request.recipe, request.model and request.model.path) if path]
+        same_scaling = old and old.scaled == self.expects.scaled and not (self.new_model and self.expects.scaling)
+        unchanged = known and origin.fingerprint == known.fingerprint and same_scaling
+        if known and self.old_data is not None and unchanged and (source is None or not request.restart):
+            return _Reading(self.old_data, dataclasses.replace(origin, warnings=known.warnings), named, None)
+        if source is None:
+            raise InputError(
+                f"The run in {self.folder} has to read its data again, and cannot find it. "
+                f"{console.worded('Give --data', 'Pass it')} again; results and verdicts are kept if it is the same."
+            )
+        earlier = self.old_data if before and not request.restart and _decodes_alike(before, settings) else None
+        origin = dataclasses.replace(origin, warnings=inputs.decode(source, settings, self.expects, staged, earlier))
+        origin.write(staged)
+        dataset = decoded.open_dataset(staged)
+        change = _compare(self.old_data, dataset, self.old_origin, origin) if self.goes_on else Change()
+        if change.conflict:
+            self._refuse(f"the data in {origin.source} has changed ({change.conflict})")
+        return _Reading(dataset, origin, named, change)
+
+    def choose_config(self, dataset: Dataset) -> Config:
+        request, old, task = self.request, self.old, dataset.labels.task
+        began_with = self.began_with if self.goes_on else None
         own_model = bool(request.model or (old and old.model))
-        if stored and old and old.kind == task:
-            config = stored
+        if self.stored and old and old.kind == task:
+            config = self.stored
         else:
-            # A run that began with a network goes on with it, whatever the default has become.
-            has_network = own_model or bool(goes_on and began_with and began_with.classes.method != "kernel")
+            # A run goes on as it began, whatever its recipe has become in a later release.
+            has_network = own_model or bool(began_with and began_with.classes.method != "kernel")
             config = configs.resolve(request.recipe, request.values, task, has_features(dataset) and not has_network)
+            if began_with:
+                given_now, then = {*request.values, *configs.keys_in(request.recipe)}, configs.flatten(began_with)
+                config = configs.update(config, {key: then[key] for key in _NEWER_IN_RECIPES if key not in given_now})
         _check_recipe(config, dataset, own_model)
         if differences := _differences(began_with, config) if began_with else []:
-            refuse("; ".join(differences))
+            self._refuse("; ".join(differences))
+        return config
 
-        ledger.release(named)
-        rounds = old.rounds if old else []
-        if not goes_on:
-            spared = {path.resolve() for path in named} if rounds else set()
-            for one in rounds:
-                steps.discard_steps(folder / one.folder, spared)
-            ledger.remove(RESULTS, EVALUATION)
-        name = rounds[-1].data if rounds else ""
-        if decoding and (not goes_on or change.additions or not whole):
-            if not change.additions:
-                ledger.remove(name)
-            name = ledger.adopt_folder(staged, "data")
-        elif (
-            old_origin
-            and current
-            and (origin := dataclasses.replace(origin, warnings=old_origin.warnings)) != old_origin
-        ):
-            origin.write(current)
+    def discard_unless_going_on(self, given_files: list[Path]) -> None:
+        if self.rounds and not self.goes_on:
+            spared = {path.resolve() for path in given_files}
+            for one in self.rounds:
+                steps.discard_steps(self.folder / one.folder, spared)
+            self.ledger.remove(RESULTS, EVALUATION)
 
-    rounds = _next_rounds(folder, rounds, name, goes_on, change)
-    digest, model_file = (old.model, old.model_file) if old else (None, "")
-    if request.model and (new_model or digest == given.UNKNOWN):
-        digest, model_file = request.model.digest, _store_model(ledger, request.model)
-    new = Manifest(task, origin.source, digest, model_file, expects.scaled, rounds, configs.flatten(config))
-    if new != old or not (folder / CONFIG).exists():
-        ledger.record("config", [CONFIG])
-        files.write_text(folder / CONFIG, configs.to_toml(config))
-        new.write(folder)
-    remove_unused_data(ledger, rounds)
-    return new
+    def keep_data(self, reading: _Reading, staged: Path) -> str:
+        """Returns the name of its folder."""
+        name, change = self.rounds[-1].data if self.rounds else "", reading.change
+        whole = self.old_origin is not None and self.old_data is not None
+        if change is None or (self.goes_on and whole and not change.additions):
+            if reading.origin != self.old_origin:
+                reading.origin.write(self.folder / name)
+            return name
+        if not change.additions:
+            self.ledger.remove(name)
+        return self.ledger.adopt_folder(staged, "data")
+
+    def record(self, reading: _Reading, config: Config, data: str) -> Manifest:
+        old, model = self.old, self.request.model
+        rounds = _next_rounds(self.folder, self.rounds, data, self.goes_on, reading.change or Change())
+        digest, model_file = (old.model, old.model_file) if old else (None, "")
+        if model and (self.new_model or digest == given.UNKNOWN):
+            digest, model_file = model.digest, _store_model(self.ledger, model)
+        task, source = reading.dataset.labels.task, reading.origin.source
+        new = Manifest(task, source, digest, model_file, self.expects.scaled, rounds, configs.flatten(config))
+        if new != old or not (self.folder / CONFIG).exists():
+            self.ledger.record("config", [CONFIG])
+            files.write_text(self.folder / CONFIG, configs.to_toml(config))
+            new.write(self.folder)
+        remove_unused_data(self.ledger, rounds)
+        return new
+
+    def _refuse(self, change: str) -> None:
+        if self.goes_on:
+            another, anew = console.worded("--run", "run="), console.worded("add --restart", "pass restart=True")
+            raise InputError(
+                f"The run in {self.folder} began with other inputs: {change}. "
+                f"Use another {another}, or {anew} to discard what this one has computed."
+            )
 
 
 def _check_recipe(config: Config, dataset: Dataset, own_model: bool) -> None:

@@ -79,6 +79,11 @@ def _suits_kernel(values: Mapping[str, Any]) -> bool:
     return not of_networks
 
 
+def keys_in(recipe: str | Path | None) -> set[str]:
+    """Those that a user's own file sets."""
+    return set(_split_recipe(recipe)[1])
+
+
 def data_settings(recipe: str | Path | None, overrides: Mapping[str, Any]) -> DataSettings:
     """The `[data]` section alone, which is needed before the kind of label is known."""
     return update(Config(), {**_split_recipe(recipe)[1], **overrides}).data

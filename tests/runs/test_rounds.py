@@ -8,7 +8,7 @@ from PIL import Image
 
 from keras_selfish import InputError, console, files
 from keras_selfish.readers import images
-from keras_selfish.runs import rounds
+from keras_selfish.runs import config, rounds
 from keras_selfish.runs.folder import open_run
 from keras_selfish.sky import pairs
 
@@ -104,6 +104,17 @@ def test_only_new_cutouts_are_decoded_and_a_lost_gold_table_locks_nothing(telesc
     for again in ({}, more, more | {"restart": True}):
         opened = begun(folder, **again)
         assert opened.data_of(opened.rounds[-1]).gold.sum() == 6
+
+
+def test_the_command_that_began_a_stored_run_resumes_it_though_its_recipe_has_gained_settings(stored_runs):
+    folder = stored_runs / "transients"
+    stored, default = files.read_json(folder / "run.json")["config"], config.flatten(config.resolve(None, {}, "maps"))
+    given = {key: value for key, value in stored.items() if value != default[key]}
+    for _ in range(2):
+        with open_run(folder, config="default", overrides=given) as opened:
+            assert not opened.config.maps.reject_sharp
+    with pytest.raises(InputError, match="reject_sharp was False"):
+        begun(folder, config="default", overrides=given | {"maps.reject_sharp": True})
 
 
 def test_verdicts_follow_their_rows_and_reach_no_others(stored_runs):

@@ -207,6 +207,9 @@ class Discoveries:
 
 def vetoes(table: str | Path | None, arcsec: float, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The flag for candidates that a table of known sources holds."""
+    if table and not Path(table).exists():
+        console.warn(f"The veto table {table} is missing, so no candidate is flagged by it.")
+        return {}
     return {"veto": in_table(Path(table), arcsec, values)} if table else {}
 
 
