@@ -19,7 +19,7 @@ from keras_selfish.models.history_e2l import posterior_e2l
 from keras_selfish.models.lenet import lenet
 from keras_selfish.readers.load import load
 from keras_selfish.settings import DataSettings, Training
-from keras_selfish.tasks.classes.task import cross_entropy
+from keras_selfish.tasks.classes.recipe import cross_entropy
 from keras_selfish.tasks.training import Lesson, Trainer
 
 TRAIN, HELD, SUPPORT = np.split(np.arange(4500), [3000, 4000])
