@@ -17,11 +17,11 @@ from keras_selfish.sky import flags
 from keras_selfish.sky.psf import NARROWEST, USUAL_BETA, WIDEST, Psf, stamps
 
 _REACH = 20  # pixels around a source that are fitted
-_BLURS = (0.7, 1.3, 2.4)
+_BLURS = (0.7, 1.2, 1.9, 3.0)
 _COPIES = 1 + len(_BLURS)  # of the template, whose factors add up to the flux ratio
 _NEIGHBOURS, _NEIGHBOUR_SNR = 2, 4.0
 _SHOT = 0.03  # variance per unit of signal where there is no variance plane: a sky of about 1,000 electrons
-_MODEL_ERROR = 0.01
+_MODEL_ERROR = 0.02
 _PLACE_ERROR = 0.5  # pixels, of the position that a heat map gives
 _FARTHEST = 2.0  # sigma from the place and width that are expected
 _BETAS = (2.5, USUAL_BETA, 6.0, 20.0)

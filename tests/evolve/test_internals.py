@@ -22,7 +22,7 @@ X = np.random.default_rng(0).normal(size=(2, 3, 3, 1)).astype("f")
 def test_no_other_module_reaches_for_a_private_name():
     def is_private(node):
         if isinstance(node, ast.Attribute):
-            is_own = isinstance(node.value, ast.Name) and node.value.id in ("self", "cls")
+            is_own = ast.unparse(node.value) in ("self", "cls", "super()")
             return re.match("_[a-z]", node.attr) and not is_own and node.attr not in PUBLIC
         names = [getattr(node, part, None) for part in ("module", "name", "value")]
         return any(isinstance(name, str) and PRIVATE_MODULE.match(name) for name in names)

@@ -125,7 +125,7 @@ def test_verdicts_become_trusted_labels_but_stay_out_of_estimates(copy, tmp_path
     (tmp_path / "verdicts.csv").write_text(f"id,verdict,label\n{old['id']},correct,{odd}\n")
     before = json.loads((copy / "metrics.json").read_text())["estimates"]["held_out_gold_rows"]
     assert "1 correct" in run("review", tmp_path / "verdicts.csv", "--run", copy)
-    assert "no verdict that the run lacks" in run("review", tmp_path / "verdicts.csv", "--run", copy)
+    assert "changes none of the run's verdicts" in run("review", tmp_path / "verdicts.csv", "--run", copy)
     run("relabel", "--run", copy, "--super-epochs", 1)
     metrics, new = json.loads((copy / "metrics.json").read_text()), read_rows(copy / "labels.csv")[-1]
     assert (new["given_label"], new["label"], new["changed"]) == (
