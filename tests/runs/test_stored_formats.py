@@ -34,11 +34,13 @@ def steps_of(folder):
     ("name", "table", "texts", "numbers"),
     [
         ("classes", "labels.csv", ["id", "given_label", "label", "changed"], ["confidence", "given_confidence"]),
+        ("features", "labels.csv", ["id", "given_label", "label", "changed"], ["confidence", "given_confidence"]),
         ("transients", "discoveries.csv", ["id", "accepted"], ["x", "y", "ra", "dec", "score"]),
     ],
 )
 def test_a_stored_run_gives_its_result_again_without_training_and_goes_on(stored, name, table, texts, numbers):
-    folder = stored / name
+    if not (folder := stored / name).exists():
+        pytest.skip("that format had no such recipe")
     expected, steps = read_rows(folder / table), steps_of(folder)
     (folder / table).unlink()
     run("relabel", "--run", folder)
