@@ -30,6 +30,7 @@ class DataSettings:
     # Gold rows of sources that cannot mark them: the last N rows of IDX and TFDS, a stratified draw from class
     # folders. -1 is 15% of the rows (the paper's 9,000 of MNIST), or none when there is a `gold_table`.
     gold_rows: int = -1
+    trust_folders: bool = True  # whether -1 draws gold from class folders. Of the recipes, only the paper's does.
     gold_table: str = ""  # a second table, of gold rows
     columns: dict[str, str] = field(default_factory=dict)  # our name -> the header in the user's table
     encoding: str = ""  # of tables that are not Unicode; empty is Windows-1252, with a warning

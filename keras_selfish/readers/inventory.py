@@ -261,7 +261,8 @@ def _list_folders(root: Path, settings: DataSettings, need_labels: bool) -> Tabl
     if {name.lower() for name in classes} <= {"train", "val", "valid", "validation", "test"}:
         raise InputError(f"{root} holds the splits {some(sorted(set(classes)))}, not classes; pass one of them")
     table = _made_table(root, root / "*", id=found, file=found, label=classes)
-    count = _gold_count(table, settings, "drawn evenly from the classes")
+    unchecked = settings.gold_rows < 0 and not settings.trust_folders
+    count = 0 if unchecked else _gold_count(table, settings, "drawn evenly from the classes")
     gold, labelled = np.zeros(len(found), bool), np.flatnonzero(np.array(classes) != "")
     gold[labelled] = draw_gold(count, np.arange(len(labelled)), np.array(classes)[labelled], np.random.default_rng(0))
     return with_gold(table, gold)

@@ -24,7 +24,7 @@ from keras_selfish.runs.ledger import EVALUATION, RESULTS, Ledger, free_name, sc
 from keras_selfish.runs.manifest import CONFIG, Manifest, Round
 from keras_selfish.settings import ADJUSTABLE, Config, DataSettings
 
-_NEWER_IN_RECIPES = ("maps.artefact_share", "maps.reject_sharp", "maps.e2l_must_gain")
+_NEWER_IN_RECIPES = ("maps.artefact_share", "maps.reject_sharp", "maps.e2l_must_gain", "data.trust_folders")
 
 
 @dataclass(frozen=True)
@@ -81,6 +81,8 @@ class _Command:
         """From the run's own copy if that still holds, and else from the source into `staged`."""
         request, old, before = self.request, self.old, self.began_with and self.began_with.data
         settings = self.stored.data if self.stored else configs.data_settings(request.recipe, request.values)
+        if before and self.goes_on and not self.stored and "data.trust_folders" not in request.values:
+            settings = dataclasses.replace(settings, trust_folders=before.trust_folders)
         known = self.old_origin if before == settings and self.old_data is not None else None
         source, origin, named = _find_source(self.ledger, old, request, settings, known)
         named += [Path(path) for path in (request.recipe, request.model and request.model.path) if path]

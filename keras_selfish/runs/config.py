@@ -81,7 +81,7 @@ def _suits_kernel(values: Mapping[str, Any]) -> bool:
 
 def keys_in(recipe: str | Path | None) -> set[str]:
     """Those that a user's own file sets."""
-    return set(_split_recipe(recipe)[1])
+    return set(_split_recipe(recipe)[1]) - set(_data_values(None))
 
 
 def data_settings(recipe: str | Path | None, overrides: Mapping[str, Any]) -> DataSettings:
@@ -137,7 +137,7 @@ def _split_recipe(recipe: str | Path | None) -> tuple[str, Values]:
     """The shipped recipe to start from, and the values that a user's file lays over it."""
     names = sorted({entry.name.rpartition("-")[0] for entry in _RECIPES.iterdir() if entry.name.endswith(".toml")})
     if recipe is None or recipe in names:
-        return str(recipe or "default"), {}
+        return str(recipe or "default"), _data_values(recipe)
     path = Path(recipe)
     if not path.is_file():
         raise InputError(f"The config '{recipe}' is neither a file nor one of the recipes {', '.join(names)}.")
@@ -146,6 +146,7 @@ def _split_recipe(recipe: str | Path | None) -> tuple[str, Values]:
         # A run's own file: a key that a later release added must not change its recipe.
         values = flatten(Config()) | values
     base = values.pop("base", "default")
+    values = _data_values(base) | values
     if base not in names:
         raise InputError(f"{path}: base must be one of {', '.join(names)}; received {base!r}.")
     update(Config(), values, f"{path}:")
@@ -155,6 +156,11 @@ def _split_recipe(recipe: str | Path | None) -> tuple[str, Values]:
     if values.get("data.backbone", "") not in ("", "auto") and (path.parent / values["data.backbone"]).is_dir():
         values["data.backbone"] = str(path.parent / values["data.backbone"])
     return base, values
+
+
+def _data_values(base: object) -> Values:
+    """A recipe's `[data]`, which is needed before its file can be chosen. The paper's method cannot do without gold."""
+    return {"data.trust_folders": base == "paper"}
 
 
 def _read_file(path: Path) -> Values:

@@ -78,6 +78,15 @@ def test_only_new_images_are_decoded(tmp_path, monkeypatch):
     np.testing.assert_array_equal(stored, np.broadcast_to(np.arange(29, -1, -1).reshape(-1, 1, 1, 1), (30, 8, 8, 1)))
 
 
+@pytest.mark.parametrize(("recipe", "trusted"), [(None, 0), ("paper", 6)])
+def test_class_folders_give_gold_only_to_the_papers_recipe(tmp_path, recipe, trusted):
+    for row in range(40):
+        (tmp_path / "pets" / "ab"[row % 2]).mkdir(parents=True, exist_ok=True)
+        Image.new("L", (8, 8), row).save(tmp_path / "pets" / "ab"[row % 2] / f"{row}.png")
+    opened = begun(tmp_path / "run", data=str(tmp_path / "pets"), config=recipe)
+    assert opened.data_of(opened.rounds[0]).gold.sum() == trusted
+
+
 def test_only_new_cutouts_are_decoded_and_a_lost_gold_table_locks_nothing(telescope, monkeypatch):
     folder, gold = telescope.folder / "run", telescope.folder / "gold.csv"
 

@@ -58,7 +58,9 @@ class KernelRecipe(Recipe):
         first_copy = find_copies(ComputedRows(raw.shape, lambda rows: raw[rows].astype(np.float32)), rng)
         # A copy would give a row's label away, as another row of its object would.
         _, first_rows, object_of = np.unique(data.groups, return_index=True, return_inverse=True)
-        groups = first_of_linked(np.tile(everyone, 2), np.r_[first_copy, first_rows[object_of]], len(data))
+        # A model that left out an object with most of the rows would know nothing, so its rows are left out singly.
+        kin = np.where(np.bincount(object_of)[object_of] > len(data) / 2, everyone, first_rows[object_of])
+        groups = first_of_linked(np.tile(everyone, 2), np.r_[first_copy, kin], len(data))
         trusted = self.truth.copy()
         trusted[split.doubted] = UNLABELLED
         landmarks, units = self.config.classes.landmarks, scaling_of(data.x).unit

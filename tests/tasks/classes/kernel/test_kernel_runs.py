@@ -136,7 +136,7 @@ def test_odd_data_runs(case):
     result = relabel(**arguments)
     assert np.isfinite(result.confidence).all()
     json.dumps(result.metrics, allow_nan=False)
-    if case in ("one column", "one gold row", "only gold is labelled"):
+    if case in ("one column", "one gold row", "only gold is labelled", "one object"):
         assert np.mean(result.labels == truth) > 0.9
     else:
         assert result.changed.sum() <= 1
