@@ -80,7 +80,9 @@ def write_edited(original: Original, edits: Edits) -> Path:
     if text.read_bytes(table.path, limits.MAX_TABLE_BYTES).startswith(MAGIC):
         rows = list(_lines(table, grid, places, edits, str))
         edited = {places[name] for cells in edits.all_cells() for name in cells if name in places}
-        return write_parquet(target, table.path, grid.header, rows, list(_origins(table, edits)), edited)
+        origins = list(_origins(table, edits))
+        origins += [len(table)] * (len(rows) - len(origins))  # a row of totals
+        return write_parquet(target, table.path, grid.header, rows, origins, edited)
     if grid.sheet:
         return _write_workbook(target, table, grid, places, edits, new)
     if grid.separator.strip(" "):
@@ -102,7 +104,7 @@ def _lines(
 
     row_at = {number: row for row, number in enumerate(table.lines)}
     for number, cells in grid.lines:
-        if (row := row_at.get(number)) is None:  # a comment, or a row of units
+        if (row := row_at.get(number)) is None:  # a comment, or a row of units or totals
             yield from [cells] if cells != grid.header[: len(cells)] else []
             continue
         if row not in edits.dropped:

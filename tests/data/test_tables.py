@@ -285,3 +285,14 @@ def test_a_merged_cell_counts_in_each_of_its_rows(scratch):
         book.worksheets[-1].merge_cells(cells)
     table = read(scratch, as_bytes(book))
     assert [table[name] for name in ("id", "x", "gold")] == [list("aabc"), list("1357"), ["1", "1", "1", ""]]
+
+
+@pytest.mark.parametrize(
+    ("last", "rows"),
+    [("Total;;4;0,75", 3), ("TOTAL:;;4;", 3), ("Total;;5;0,75", 4), ("Total;cat;4;0,75", 4), ("d;;4;0,75", 4)],
+)
+def test_a_line_of_totals_is_no_row(scratch, last, rows):
+    scratch.write_text(f"id;label;count;weight\na;cat;1;0,25\nb;dog;3;0,5\nc;dog;;0\n{last}\n")
+    with collect_warnings() as warnings:
+        assert len(read_table(scratch)) == rows
+    assert ["row 5 holds the totals" in warning for warning in warnings] == [True] * (rows == 3)

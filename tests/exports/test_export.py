@@ -174,3 +174,11 @@ def test_the_users_own_text_stays_unless_it_could_run_as_a_formula(tmp_path):
     (tmp_path / "t.csv").write_text("\n".join(["size,label,note", *lines]))
     path = export_classes(tmp_path / "t.csv", ["cat"] * 4)
     assert [row["note"] for row in read_rows(path)] == [*notes[:2], "'=1+1", "'@SUM(A1)"]
+
+
+@pytest.mark.parametrize("ending", ["csv", "parquet"])
+def test_a_line_of_totals_stays_where_it_was(tmp_path, ending):
+    frame = pd.DataFrame({"id": ["a", "b", "c", "Total"], "size": [1, 2, 2, 5], "label": ["a", "b", "b", None]})
+    getattr(frame, f"to_{ending}")(tmp_path / f"t.{ending}", index=False)
+    new = getattr(pd, f"read_{ending}")(export_classes(tmp_path / f"t.{ending}", ["a", "a", "b"]))
+    assert new["size"].tolist() == [1, 2, 2, 5] and new.label.fillna("").tolist() == ["a", "a", "b", ""]

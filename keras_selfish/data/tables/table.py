@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from keras_selfish import files, limits
+from keras_selfish import console, files, limits
 from keras_selfish.data.problems import Problems, quoted, some
 from keras_selfish.data.tables import cells
 from keras_selfish.data.tables.grids import Grid, read_grid
+from keras_selfish.data.tables.totals import ends_with_totals
 from keras_selfish.errors import InputError
 from keras_selfish.settings import COLUMNS
 
@@ -211,6 +212,9 @@ def _read_body(grid: Grid, path: Path) -> tuple[list[int], list[list[str]], dict
         for column, cell in zip(body, row + [""] * (width - len(row)), strict=False):
             column.append(cell)
     problems.raise_if_any()
+    if ends_with_totals(body):
+        console.warn(f"{path}, row {lines[-1]} holds the totals of the columns, and is passed over.")
+        return lines[:-1], [column[:-1] for column in body], units
     return lines, body, units
 
 
