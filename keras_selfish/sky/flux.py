@@ -22,6 +22,7 @@ _COPIES = 1 + len(_BLURS)  # of the template, whose factors add up to the flux r
 _NEIGHBOURS, _NEIGHBOUR_SNR = 2, 4.0
 _SHOT = 0.03  # variance per unit of signal where there is no variance plane: a sky of about 1,000 electrons
 _MODEL_ERROR = 0.02
+_HOST_ERROR = 0.04  # of the host's light under a source, which no blurred template matches exactly
 _PLACE_ERROR = 0.5  # pixels, of the position that a heat map gives
 _FARTHEST = 2.0  # sigma from the place and width that are expected
 _BETAS = (2.5, USUAL_BETA, 6.0, 20.0)
@@ -103,7 +104,7 @@ class Cutout:
         snr = stamps(self._significance(change, seeing.fwhm), place, math.ceil(1.5 * seeing.fwhm) + 1)
         return Flux(
             value=fit.factors[-4],
-            error=math.sqrt(fit.covariance[-4, -4] * level),
+            error=math.hypot(math.sqrt(fit.covariance[-4, -4] * level), _HOST_ERROR * self._host(fit, seeing.beta)),
             fwhm=math.exp(fit.shape[2]),
             misfit=squares.sum(),
             sharp=flags.sharpness(around, seeing.narrowest)[0] > flags.SHARP,
@@ -137,6 +138,11 @@ class Cutout:
             away = profile < 0.02 * profile.max()
             weights = self._weights / np.maximum(1, np.square(rest) * self._weights * away / 9)
         return _Fit(factors, covariance, shape, rest, weights)
+
+    def _host(self, fit: _Fit, beta: float) -> float:
+        """The flux that the template's light would add to the source's, if it were not subtracted."""
+        light, profile = self._bases[:, :_COPIES] @ fit.factors[:_COPIES], self._profile(fit.shape, beta)
+        return float(profile @ light / (profile @ profile + 1e-30))
 
     def _significance(self, pixels: np.ndarray, fwhm: float) -> np.ndarray:
         """Of a point source at each place, in flattened pixels with a noise of 1."""
