@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.special import betaincinv
 
 from keras_selfish import console
 from keras_selfish.data.dataset import Dataset
@@ -156,12 +157,16 @@ class ClassOutputs(Outputs):
         }
 
     def _noise_matrix(self) -> dict[str, Any]:
-        """Of the run's own changes."""
+        """Of the run's own changes. Its intervals allow only for how few rows a class has."""
         rows, classes = self.outcome.doubted, len(self.data.labels.names)
         if classes > _MATRIX_CLASSES:
             return {"noise_matrix": None}
         shares = noise_matrix(self.decisions.labels[rows], self.decisions.given[rows], classes)
-        return {"noise_matrix": {"value": shares.round(6).tolist()}}
+        counts = np.bincount(self.decisions.labels[rows][self.decisions.given[rows] != UNLABELLED], minlength=classes)
+        hits, misses = shares * counts[:, None], (1 - shares) * counts[:, None]
+        low, high = (betaincinv(hits + 0.5, misses + 0.5, end) for end in (0.025, 0.975))
+        parts = {"value": shares, "low": np.minimum(low, shares), "high": np.maximum(high, shares)}
+        return {"noise_matrix": {name: part.round(6).tolist() for name, part in parts.items()}}
 
     @cached_property
     def _copies(self) -> np.ndarray:

@@ -58,6 +58,9 @@ def test_pairs_measure_the_noise_and_show_the_corrections():
     assert holds(estimates["clean_after"], np.mean((result.labels == truth)[120:]))
     kept = [np.mean(given[120:][result.labels[120:] == label] == label) for label in range(4)]
     np.testing.assert_allclose(np.diag(estimates["noise_matrix"]["value"]), kept, atol=1e-6)
+    low, high = (np.diag(estimates["noise_matrix"][end]) for end in ("low", "high"))
+    counts = np.bincount(result.labels[120:])
+    np.testing.assert_allclose(high - low, 2 * 1.96 * np.sqrt(kept * np.subtract(1, kept) / counts), rtol=0.1)
     assert not result.metrics["warnings"]
 
 
