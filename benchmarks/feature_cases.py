@@ -81,11 +81,11 @@ class Cases:
         x = self.embedded(f"{name}-{features}", list(table.text))
         return Case(x, *_numbered(table.noisy, table.truth), 500, tuning_rows)
 
-    def mnist(self) -> Case:
-        """The training images, flat. The recipes were chosen on the test images."""
+    def mnist(self, part: str = "train") -> Case:
+        """Flat images. The recipes were chosen on the test images, under made-up noise."""
         images, labels = (
             np.frombuffer(gzip.decompress(next(real_data("mnist", self._out).glob(name)).read_bytes()), np.uint8)
-            for name in ("train-images*", "train-labels*")
+            for name in (f"{part}-images*", f"{part}-labels*")
         )
         truth = labels[8:].astype(int)
         return Case(images[16:].reshape(-1, 784), truth, truth, 500)

@@ -22,6 +22,8 @@ from keras_selfish import relabel
 from keras_selfish.tasks.classes.decisions import calibration_error
 
 DRAWS = 3
+# Test rows whose label most of five crowd workers refused: Northcutt, Athalye and Mueller, in cleanlab/label-errors.
+MNIST_ERRORS = (947, 1621, 1901, 2130, 2462, 2597, 2654, 3520, 3558, 5937, 6651, 6783, 8527, 9679, 9729)
 METHODS = ("No gold", "cleanlab", "Frame 0", "Paired gold", "Gold, old labels unknown", "Gold alone", "Frame 0, paired")
 
 
@@ -135,6 +137,19 @@ def pixels(out: Path, gold: str) -> None:
         f"{time.process_time() - start:.0f}",
     )
     print_table(("Gold", "% clean", "Its own interval", "CPU seconds"), [line])
+
+
+@main.command()
+@out_option
+def published(out: Path) -> None:
+    """Where the known errors of MNIST's test set rank, with no gold."""
+    case = Cases(out).mnist("t10k")
+    table = relabel(case.x.reshape(-1, 28, 28), case.given).to_frame()
+    ranks, tied = table.suspect_rank[list(MNIST_ERRORS)], table.given_confidence.value_counts().iloc[0]
+    print_table(
+        ("Known errors", "In the first 100", "The last one's rank", "Labels changed", "Most rows with one confidence"),
+        [(len(ranks), (ranks <= 100).sum(), ranks.max(), table.changed.sum(), tied)],
+    )
 
 
 @main.command()

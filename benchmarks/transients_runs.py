@@ -124,11 +124,12 @@ def after_review(folder: Path, draw: Draw, top: int) -> tuple[list[Entry], list[
     judged, hits, _ = mark(before[:top], draw, {entry.id for entry in before})
 
     def make() -> list[Entry]:
-        copy = _copy(folder, "reviewed", "round-*", "labels")
+        copy = _copy(folder, "reviewed", "labels")
         lines = [(one.id, "accept" if hit else "reject", one.x, one.y) for one, hit in zip(judged, hits, strict=True)]
         with open_run(copy) as run:
             table = write_csv(copy / "verdicts.csv", ["id", "verdict", "x", "y"], lines)
-            rounds.add_verdicts(run, table, run.data_of(run.rounds[0]), None)
+            judging = Loop(run)
+            rounds.add_verdicts(run, table, judging.outputs(judging.finished()))
             loop = Loop(run)
             publish(loop, loop.run_all())
         return read_list(copy / "discoveries.csv")
