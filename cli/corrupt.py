@@ -40,4 +40,4 @@ def corrupt(
     click.echo(f"{made.spoiled:,} of {made.total:,} {what}; {made.gold_rows:,} gold rows {state}.")
     click.echo(f"Wrote {made.data}, and the truth to {made.truth}.")
     if not made.gold_rows and noise == "missed":
-        click.echo("A run needs gold rows: add --gold N.")
+        click.echo("With no gold, a run's estimates rest on stand-ins. To keep some rows complete, add --gold N.")

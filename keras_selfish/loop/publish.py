@@ -120,9 +120,10 @@ def _write(folder: Path, outputs: Outputs, found: Findings, report: Report) -> l
     about = {**report.about, "Date": datetime.now().astimezone().strftime("%Y-%m-%d")}
     warnings = list(dict.fromkeys([*found.metrics["warnings"], *report.warnings]))
     files.write_json(folder / "metrics.json", found.metrics)
+    headline = [sentence for sentence in found.sentences if sentence not in report.restated]
     pages = write_report(
         dataclasses.replace(
-            report, key=key, headline=found.sentences, kind=outputs.data.labels.kind, about=about, warnings=warnings
+            report, key=key, headline=headline, kind=outputs.data.labels.kind, about=about, warnings=warnings
         ),
         folder,
     )

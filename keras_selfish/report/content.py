@@ -150,3 +150,4 @@ class Report:
     rows: Mapping[str, Sequence[str]] = field(default_factory=dict)  # every row of the data, by column, `id` first
     sample_note: str = ""  # what more checks of the random sample would gain; empty where there is no such queue
     gold_table: GoldTable | None = None  # for a page that is only for checking rows
+    restated: Sequence[str] = ()  # sentences of the terminal's summary that the page leaves to its figures

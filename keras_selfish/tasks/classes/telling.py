@@ -32,14 +32,22 @@ def describe(decisions: Decisions, kept: Outcome, figures: dict[str, Any]) -> li
         sentences.append(f"Your own checks changed {by_people:,} more.")
     if figures.get("basis") == "none":
         return [*sentences, *[f"{held_back:,} more changes were held back."] * bool(held_back), *_without_gold()]
-    sentences.append(
+    sentences.append(_estimate(figures))
+    if held_back:
+        sentences.append(f"{held_back:,} more changes were held back; the estimate counts them as made.")
+    return sentences + _advice(figures, changed=bool(decisions.changed[kept.doubted].any()))
+
+
+def _estimate(figures: dict[str, Any]) -> str:
+    return (
         f"{'Measured' if figures.get('basis') == 'pairs' else 'Estimated'} on {figures['held_out_gold_rows']:,} "
         f"held-out gold rows: {percent(figures['clean_before'])} of the labels were right, and "
         f"{percent(figures['clean_after'])} are now."
     )
-    if held_back:
-        sentences.append(f"{held_back:,} more changes were held back; the estimate counts them as made.")
-    return sentences + _advice(figures, changed=bool(decisions.changed[kept.doubted].any()))
+
+
+def _gold_alone(figure: dict[str, float]) -> str:
+    return f"A model trained on gold alone gets {percent(figure)} right."
 
 
 def _without_gold() -> list[str]:
@@ -67,9 +75,9 @@ def _advice(figures: dict[str, Any], changed: bool) -> list[str]:
     elif changed and gain["low"] <= 0:
         sentences.append("This gold cannot tell whether relabelling helped.")
     if gold_only := figures.get("gold_only"):
-        sentences.append(f"A model trained on gold alone gets {percent(gold_only)} right.")
+        sentences.append(_gold_alone(gold_only))
         if gold_only["low"] > after["high"]:
-            sentences.append("That is better than this result: the doubted rows did not help.")
+            sentences.append("Gold alone does better than this result: the doubted rows did not help.")
     return sentences
 
 
@@ -109,6 +117,7 @@ def build_report(
     }
     return dataclasses.replace(
         gallery,
+        restated=[_estimate(figures), *([_gold_alone(figures["gold_only"])] if figures.get("gold_only") else [])],
         trust=[
             _figure("Labels right now", figures["clean_after"]),
             _figure("Given labels wrong", figures["noise_rate"]),

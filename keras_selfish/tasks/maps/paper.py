@@ -11,8 +11,8 @@ from keras_selfish.tasks.costs import Workload
 from keras_selfish.tasks.maps.augment import jumble
 from keras_selfish.tasks.maps.recipe import MapRecipe, epoch_items, frames_as_channels
 from keras_selfish.tasks.networks import Predict
-from keras_selfish.tasks.records import Examples, Member, Notes, Outcome
-from keras_selfish.tasks.training import Batch, Lesson, Trainer
+from keras_selfish.tasks.records import Examples, Member, Outcome
+from keras_selfish.tasks.training import Batch, Lesson
 
 _AXIS_FLIPS = 4
 
@@ -20,15 +20,6 @@ _AXIS_FLIPS = 4
 class PaperMapRecipe(MapRecipe):
     follows_earlier_labels = True
     primary_name = "transinet"
-
-    def train_primary(
-        self, trainer: Trainer, split: Split, previous: Outcome | None, rng: np.random.Generator
-    ) -> Notes:
-        trainer.fit(self._lesson(split, previous))
-        return Notes()
-
-    def trial_lesson(self, split: Split) -> Lesson:
-        return self._lesson(split, None)
 
     def workload(self, split: Split) -> Workload:
         examples = len(self.example_rows(split))
@@ -64,7 +55,7 @@ class PaperMapRecipe(MapRecipe):
     def read_e2l(self, outputs: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         return self.loss_of_e2l.heat(outputs)
 
-    def _lesson(self, split: Split, previous: Outcome | None) -> Lesson:
+    def primary_lesson(self, split: Split, previous: Outcome | None) -> Lesson:
         def load(rows: np.ndarray, rng: np.random.Generator) -> Batch:
             return jumble(self.data.x[rows], self.targets(rows, previous), _AXIS_FLIPS, 0, rng)
 

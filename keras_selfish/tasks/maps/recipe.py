@@ -1,6 +1,7 @@
 """What the recipes for image-like labels share. Their noise is objects that were missed."""
 
 import dataclasses
+from abc import abstractmethod
 from functools import cached_property
 from typing import Any
 
@@ -18,8 +19,8 @@ from keras_selfish.tasks.maps.losses import MapLoss
 from keras_selfish.tasks.maps.metrics import average_precision
 from keras_selfish.tasks.networks import NetworkRecipe
 from keras_selfish.tasks.recipe import Resources
-from keras_selfish.tasks.records import Assessment, Examples, HeldOut, Member
-from keras_selfish.tasks.training import Loss
+from keras_selfish.tasks.records import Assessment, Examples, HeldOut, Member, Notes, Outcome
+from keras_selfish.tasks.training import Lesson, Loss, Trainer
 
 
 class MapRecipe(NetworkRecipe):
@@ -47,6 +48,18 @@ class MapRecipe(NetworkRecipe):
             return primary.build_default(self.primary_name, self.config.model, self.objects)
 
         return default() if own is None else primary.adopt(own, default, self.objects, self.loss)
+
+    @abstractmethod
+    def primary_lesson(self, split: Split, previous: Outcome | None) -> Lesson: ...
+
+    def train_primary(
+        self, trainer: Trainer, split: Split, previous: Outcome | None, rng: np.random.Generator
+    ) -> Notes:
+        trainer.fit(self.primary_lesson(split, previous))
+        return Notes()
+
+    def trial_lesson(self, split: Split) -> Lesson:
+        return self.primary_lesson(split, None)
 
     def primary_loss(self, targets: Any, outputs: Any) -> Any:
         return self.loss(targets, outputs)

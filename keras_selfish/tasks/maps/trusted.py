@@ -19,8 +19,8 @@ from keras_selfish.tasks.maps.augment import add_artefacts, jumble, orientations
 from keras_selfish.tasks.maps.calibration import Trials
 from keras_selfish.tasks.maps.recipe import MapRecipe, frames_as_channels
 from keras_selfish.tasks.networks import Predict
-from keras_selfish.tasks.records import Examples, Member, Notes, Outcome, State
-from keras_selfish.tasks.training import Batch, Lesson, Trainer
+from keras_selfish.tasks.records import Examples, Member, Outcome, State
+from keras_selfish.tasks.training import Batch, Lesson
 
 _GOLD_BLANK_EMPHASIS = 3.0  # how much more often a blank gold row is drawn: nothing else shows a blank for certain
 _MOST_COMPLETE = 0.9
@@ -33,15 +33,6 @@ _BLOCK_VALUES = 2**18
 
 class TrustedRecipe(MapRecipe):
     primary_name = "finder"
-
-    def train_primary(
-        self, trainer: Trainer, split: Split, previous: Outcome | None, rng: np.random.Generator
-    ) -> Notes:
-        trainer.fit(self._lesson(split, previous))
-        return Notes()
-
-    def trial_lesson(self, split: Split) -> Lesson:
-        return self._lesson(split, None)
 
     def workload(self, split: Split) -> Workload:
         examples = len(self.example_rows(split))
@@ -93,7 +84,7 @@ class TrustedRecipe(MapRecipe):
             None if np.quantile(corrected - uncorrected, _GAIN_QUANTILE) > 0 else self.e2l(inputs.shape[1:]).untrained()
         )
 
-    def _lesson(self, split: Split, previous: Outcome | None) -> Lesson:
+    def primary_lesson(self, split: Split, previous: Outcome | None) -> Lesson:
         counts = self.objects.counts
         if self.settings.blank_rows:
             completeness = self._completeness(split)
