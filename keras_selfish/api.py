@@ -70,6 +70,15 @@ def relabel(
 
     Returns:
         A `Result` whose `labels` have the values, shape and dtype of `y`.
+
+    Example:
+        >>> import numpy as np
+        >>> from keras_selfish import relabel
+        >>> truth = np.arange(300) % 2
+        >>> x = 8 * truth[:, None] + np.random.default_rng(0).normal(size=(300, 4))
+        >>> y = np.where(np.arange(300) % 5 == 0, 1 - truth, truth)
+        >>> relabel(x, y)
+        Result(300 rows, 60 changed)
     """
     _check_model(model)
     backend.begin_run()
@@ -102,6 +111,14 @@ def load_run(run: str | Path, model: keras.Model | None = None) -> FittedRun:
 
     Returns:
         A `FittedRun`, whose `predict(x, y=None)` gives a `Result`.
+
+    Example:
+        >>> import numpy as np
+        >>> from keras_selfish import load_run, relabel
+        >>> x = np.random.default_rng(0).normal(size=(200, 2))
+        >>> _ = relabel(x, np.where(x[:, 0] > 0, "right", "left"), run="runs/sides")
+        >>> load_run("runs/sides").predict(np.array([[-1.5, 0.0]])).labels.tolist()
+        ['left']
     """
     _check_model(model)
     backend.begin_run()

@@ -32,6 +32,14 @@ class Result:
         given_confidence: The chance that the given label was right; NaN where there was none.
         changed: Which rows have another label than they were given.
         metrics: Counts, estimates and warnings, as in `metrics.json`.
+
+    Example:
+        >>> import numpy as np
+        >>> from keras_selfish import relabel
+        >>> x = np.random.default_rng(0).normal(size=(200, 2)) + np.repeat([[0, 8], [8, 0]], 100, axis=0)
+        >>> result = relabel(x, ["dog"] + 99 * ["cat"] + 100 * ["dog"])
+        >>> result.to_frame().query("suspect_rank == 1").id.tolist()
+        ['0']
     """
 
     labels: np.ndarray
@@ -69,7 +77,16 @@ class Result:
 
 
 class FittedRun:
-    """A finished run, as `load_run` returns it."""
+    """A finished run, which labels new rows. Get one from `load_run`.
+
+    Example:
+        >>> import numpy as np
+        >>> from keras_selfish import load_run, relabel
+        >>> x = np.random.default_rng(0).normal(size=(200, 2))
+        >>> _ = relabel(x, x[:, 0] > 0, run="runs/signs")
+        >>> load_run("runs/signs").metrics["rows"]
+        200
+    """
 
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted

@@ -1,12 +1,14 @@
+import doctest
+import inspect
 import re
 import shlex
 from pathlib import Path
 
 import pytest
 
+import keras_selfish
 from keras_selfish.cli.main import main
 from keras_selfish.runs import config
-from keras_selfish.settings import Config
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
@@ -33,10 +35,35 @@ def test_commands_and_flags_in_the_docs_exist():
         assert {word for word in words if word.startswith("--")} <= known, name
 
 
-def test_every_config_key_is_documented():
-    text = "\n".join(PAGES.values())
-    keys = config.flatten(Config()).keys() - {"seed"}
-    assert [key for key in keys if f"`{key}`" not in text and f"`{key.split('.')[1]}`" not in text] == []
+def tables(text):
+    for block in re.findall(r"(?m)(?:^\|.*\n)+", text):
+        header, _, *rows = ([cell.strip(" `") for cell in line.split("|")[1:-1]] for line in block.splitlines())
+        yield header, rows
+
+
+def test_every_config_key_is_documented_with_its_default():
+    kernel, classes, maps = (
+        config.flatten(config.resolve(None, {}, *task)) for task in (("classes", True), ("classes",), ("maps",))
+    )
+    recipes, stated = [[kernel], [classes, maps], [classes] * 4, [maps] * 4, [classes], [maps]], {}
+    for (header, rows), columns in zip(list(tables(PAGES[ROOT / "docs" / "config.md"]))[1:], recipes, strict=True):
+        for name, *cells in rows:
+            for title, cell, recipe in zip(header[1:], cells, columns, strict=False):
+                key = name if "." in name else f"{title}.{name}"
+                stated[key] = cell
+                assert cell == (str(recipe[key]).lower() or "none"), key
+    of_data = {key for key in classes if f"`{key.removeprefix('data.')}`" in PAGES[ROOT / "docs" / "data.md"]}
+    assert classes.keys() - stated.keys() - of_data == {"seed"}
+
+
+@pytest.mark.parametrize("name", keras_selfish.__all__)
+def test_a_public_name_explains_its_arguments_and_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    thing = getattr(keras_selfish, name)
+    if not name.endswith("Error") and name != "FittedRun":
+        assert [one for one in inspect.signature(thing).parameters if f" {one}: " not in thing.__doc__] == []
+    outcome = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(thing.__doc__, {}, name, None, None))
+    assert outcome.attempted and not outcome.failed
 
 
 def test_the_api_example_runs(capsys):

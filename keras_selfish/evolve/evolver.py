@@ -27,10 +27,24 @@ class Evolver:
     Each sample starts from the weights and slots that `model` and `optimizer` hold when `evolve` is called; neither is
     changed. Layers run in inference mode, and frozen ones stay frozen.
 
-    `engine` is "auto" for the fastest exact one, or "low-rank", "fused" or "general". `memory_mb` bounds the engine's
-    working memory and, apart from that, the stored support trajectories. Three shortcuts change the result:
-    `last_layers` evolves only that many of the last layers that have weights, `frame_stride` keeps frame 0, every
-    k-th and the last, and `dtype="float16"` rounds the returned cubes.
+    Args:
+        model: A built Keras model with one input and one output.
+        loss: A Keras loss, its name, or a function of `(y, output)`.
+        optimizer: A Keras optimizer, or its name.
+        steps: The steps on the sample itself.
+        support: Steps on clean rows, which come before those.
+        engine: "auto" for the fastest exact one, or "low-rank", "fused" or "general".
+        last_layers: Evolve only so many of the last layers that have weights.
+        frame_stride: Keep only frame 0, every so many, and the last.
+        dtype: "float16" rounds the returned cubes.
+        memory_mb: Bounds the engine's working memory and, apart from that, the stored support trajectories.
+
+    Example:
+        >>> from keras_selfish import Evolver
+        >>> import keras
+        >>> model = keras.Sequential([keras.Input((1,)), keras.layers.Dense(1, kernel_initializer="zeros")])
+        >>> Evolver(model, "mse", keras.optimizers.SGD(0.125), steps=2).evolve([[1.0]], [[4.0]]).tolist()
+        [[[0.0], [2.0], [3.0]]]
     """
 
     def __init__(
@@ -81,7 +95,13 @@ class Evolver:
         return len(self._kept_steps())
 
     def evolve(self, x: Any, y: Any, groups: Any = None) -> np.ndarray:
-        """Cubes of shape (N, frames, *output_shape). `groups` keeps a sample's own group out of its support batch."""
+        """Cubes of shape (N, frames, *output_shape).
+
+        Args:
+            x: The samples.
+            y: The label that each is trained on.
+            groups: A name for each sample, which keeps its own group out of its support batch.
+        """
         self._follow_changes()
         x = self._learner.as_input(x)
         y = as_labels(y, len(x))

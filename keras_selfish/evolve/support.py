@@ -23,7 +23,26 @@ class Support:
     `pool` disjoint batches are drawn from `x` and `y`; they are smaller than `batch_size` if rows are short. Each
     sample is given one by its content, and never one that holds the sample itself or a row of its group. If all of
     them do, it gets a batch of the other rows.
-    `l2` is coupled weight decay (it adds `l2 * weight` to each gradient); the optimizer's `weight_decay` is decoupled.
+
+    Args:
+        x: The clean rows.
+        y: Their labels.
+        optimizer: This phase's own Keras optimizer, or its name.
+        steps: The steps on a batch.
+        batch_size: The rows in a batch.
+        pool: How many batches there are.
+        groups: A name for each row, such as its object.
+        l2: Coupled weight decay, which adds `l2 * weight` to each gradient. The optimizer's own is decoupled.
+        seed: Picks the batches.
+
+    Example:
+        >>> from keras_selfish import Evolver, Support
+        >>> import keras, numpy as np
+        >>> model = keras.Sequential([keras.Input((4,)), keras.layers.Dense(1)])
+        >>> x, y = np.random.default_rng(0).normal(size=(50, 4)), np.ones((50, 1))
+        >>> support = Support(x[:40], y[:40], "sgd", steps=5)
+        >>> Evolver(model, "mse", "sgd", steps=3, support=support).evolve(x[40:], y[40:]).shape
+        (10, 9, 1)
     """
 
     def __init__(

@@ -18,7 +18,18 @@ from keras_selfish.models import given
 
 
 def load_model(path: str | Path) -> keras.Model:
-    """Open a user's `.keras` file in safe mode, which runs no code from it."""
+    """Open a user's `.keras` file in safe mode, which runs no code from it. It knows the layers of our own models.
+
+    Args:
+        path: The file, such as a run's `primary.keras`.
+
+    Example:
+        >>> from keras_selfish import load_model
+        >>> import keras
+        >>> keras.Sequential([keras.Input((4,)), keras.layers.Dense(3)]).save("small.keras")
+        >>> load_model("small.keras").output_shape
+        (None, 3)
+    """
     for module in pkgutil.iter_modules(models.__path__):
         importlib.import_module(f"{models.__name__}.{module.name}")  # registers our layers
     try:
