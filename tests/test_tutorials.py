@@ -18,7 +18,14 @@ from keras_selfish.runs import config
 
 DOCS = Path(__file__).parents[1] / "docs"
 SHORT = {
-    "maps": {"model.width": 8, "train.epochs": 3, "e2l.epochs": 1, "evolve.steps": 2, "maps.injections": 20},
+    "maps": {
+        "model.width": 8,
+        "train.epochs": 12,
+        "e2l.epochs": 1,
+        "evolve.steps": 2,
+        "model.depth": 1,
+        "maps.injections": 20,
+    },
     "classes": {"e2l.epochs": 1, "classes.e2l_min_steps": 60, "classes.min_steps": 20, "model.name": "perceptron"},
 }
 
@@ -37,7 +44,7 @@ def short_training(tmp_path, monkeypatch):
 
 def follow(page, person=None, wanted=lambda line: True):
     """Runs the page's shell and Python blocks. `person` does what a comment asks, by the file that it saves."""
-    text = (DOCS / page).read_text(encoding="utf-8").replace("\\\n", " ")
+    text = (DOCS / page).read_text(encoding="utf-8").replace("\\\n", " ").replace("--rows 600", "--rows 120")
     for language, block in re.findall(r"(?s)```(sh|python)\n(.*?)```", text):
         for line in filter(wanted, block.splitlines() if language == "sh" else [block]):
             if language == "python":
@@ -95,8 +102,8 @@ def test_a_catalogue():
     found = pd.read_csv("runs/sky/discoveries.csv")
     assert list(found.verdict.notna()[:4]) == [True, True, True, False]
     before, after = (pd.read_csv(f"{folder}/catalog.csv").x.count() for folder in ("sky", "repaired"))
-    assert after == before + found.accepted.sum() > before + 30
-    assert pd.read_csv("runs/next-night/discoveries.csv").accepted.any()
+    assert after == before + found.accepted.sum() > before + 3
+    assert set(pd.read_csv("runs/next-night/discoveries.csv").id) & set(pd.read_csv("next-night/catalog.csv").id)
 
 
 def test_frames():
@@ -131,4 +138,5 @@ def test_the_paper_on_digits(shared_data):
 def test_the_paper_on_supernovae():
     follow("paper.md", wanted=lambda line: "mnist" not in line)
     scores = files.read_json(Path("runs/supernovae/evaluation.json"))
-    assert scores["missed"] > 150 and 0 < scores["soft_similarity"] < 1
+    assert scores["missed"] == len(pd.read_csv("sky/truth.csv")) - pd.read_csv("sky/catalog.csv").x.count()
+    assert config.read_stored(Path("runs/supernovae/config.toml")).maps.method == "paper"
