@@ -35,7 +35,9 @@ def short_training(tmp_path, monkeypatch):
     resolve = config.resolve
 
     def shortened(recipe, overrides, task, on_features=False):
-        short = {} if on_features else SHORT[task] | ({"support.steps": 1} if recipe == "paper" else {})
+        short = (
+            {} if on_features else SHORT[task] | ({"support.steps": 1, "evolve.steps": 2} if recipe == "paper" else {})
+        )
         return resolve(recipe, short | dict(overrides), task, on_features)
 
     monkeypatch.setattr(config, "resolve", shortened)
