@@ -106,10 +106,11 @@ class Benchmark:
                 truth = runs.relabel(folder, draw, 0, config=recipe)["truth"]
                 sides = (truth["baseline"], truth)
                 ours = [side[f"{kind}_similarity"] for side in sides for kind in ("soft", "hard")]
-                rows.append([f"{rate:.0%}", first or "all", recipe, *ours, f"{truth['discoveries']}/{truth['missed']}"])
+                found = f"{truth['discoveries']}/{truth['missed']}"
+                rows.append([f"{rate:.0%}", first or "all", recipe, *ours, found, truth["false_discoveries"]])
             if published := PUBLISHED.get((rate, first)):
-                rows.append([f"{rate:.0%}", first or "all", "published", *map(str, published), ""])
-        header = ["noise", "rows", "recipe", "baseline soft", "baseline hard", "soft", "hard", "discoveries"]
+                rows.append([f"{rate:.0%}", first or "all", "published", *map(str, published), "", ""])
+        header = ["noise", "rows", "recipe", "baseline soft", "baseline hard", "soft", "hard", "discoveries", "false"]
         show(f"The paper's table, at {size} px", header, rows)
 
     def _ztf_run(self, seed: int) -> tuple[Path, Draw]:

@@ -27,3 +27,12 @@ def test_workers_give_the_result_of_one_process(tmp_path, kind):
     expected = (tmp_path / "alone" / table).read_bytes()
     assert expected.count(b"\n") > 20
     assert (tmp_path / "spread" / table).read_bytes() == expected
+
+
+def test_workers_scan_as_one_process_does(tmp_path):
+    run("simulate", "--out", tmp_path, "--frame-size", 200, "--epochs", 2, "--transients", 8)
+    frames = [tmp_path / f"{name}.fits" for name in ("science-1", "template", "science-2", "template")]
+    run("scan", *frames, "--out", tmp_path / "alone")
+    assert "2 Ray workers" in run("scan", *frames, "--out", tmp_path / "spread", "--workers", 2)
+    alone, spread = ((tmp_path / name / "discoveries.csv").read_text() for name in ("alone", "spread"))
+    assert alone == spread and alone.count("\n") > 10
