@@ -102,6 +102,9 @@ def test_photos():
 def test_a_catalogue():
     follow("transients.md", {"verdicts.csv": lambda: accept_first(pd.read_csv("runs/sky/discoveries.csv"), "x", "y")})
     found = pd.read_csv("runs/sky/discoveries.csv")
+    assert not re.search(
+        "E2L|primary", re.search("(?s)<header>.*?</header>", Path("runs/sky/report.html").read_text())[0]
+    )
     assert list(found.verdict.notna()[:4]) == [True, True, True, False]
     before, after = (pd.read_csv(f"{folder}/catalog.csv").x.count() for folder in ("sky", "repaired"))
     assert after == before + found.accepted.sum() > before + 3

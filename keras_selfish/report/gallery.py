@@ -204,9 +204,7 @@ def _left_out(report: Report, drawn: Sequence[Entry], fields: Sequence[Fields]) 
     count = sum(not entry.role and one["score"] is not None for entry, one in zip(drawn, fields, strict=True))
     if count < report.candidates:
         unjudged = " that have no earlier verdict" * bool(report.verdicts)
-        notes.append(
-            f"This page holds {count:,} of {report.candidates:,} candidates{unjudged}; the files hold them all."
-        )
+        notes.append(f"This page holds {count:,} of {report.candidates:,} entries{unjudged}; the files hold them all.")
     elif len(drawn) < len(report.entries):
         notes.append(f"This page holds {len(drawn):,} of {len(report.entries):,} entries, for lack of room.")
     for entry in drawn:

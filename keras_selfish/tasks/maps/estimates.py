@@ -1,5 +1,6 @@
 """How far to trust a list, judged on held-out gold alone."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,12 +56,12 @@ def warn_of_limits(search: Search, estimates: Estimates) -> None:
     elif (interval := estimates.purity_interval) and interval[0] < asked - _TOLERANCE:
         console.warn(
             f"Gold is too small to tell whether the purity is within 5 points of {asked:.0%}: "
-            f"it is probably {interval[0]:.0%} to {interval[1]:.0%}. More gold rows would narrow that."
+            f"it is probably {in_percent(interval)}. More gold rows would narrow that."
         )
     elif interval and interval[1] > asked + _TOLERANCE:
         console.warn(
             f"The list may be purer than the {asked:.0%} asked for: gold is too small to tell more than that it is "
-            f"{interval[0]:.0%} to {interval[1]:.0%} pure."
+            f"{in_percent(interval)} pure."
         )
     elif not interval and estimates.missed_interval[0] >= _NOTABLE_SHARE * len(search.rows):
         console.warn(
@@ -76,3 +77,9 @@ def _summarise(*draws: np.ndarray) -> tuple[float, tuple[float, float]]:
     """The interval reaches as far as either set of draws does."""
     ends = np.quantile(draws, _INTERVAL, axis=1)
     return float(np.median(draws)), (float(ends[0].min()), float(ends[1].max()))
+
+
+def in_percent(interval: tuple[float, float] | None) -> str:
+    """Rounded outwards."""
+    low, high = interval or (0, 1)
+    return f"{math.floor(100 * low)}% to {math.ceil(100 * high)}%"

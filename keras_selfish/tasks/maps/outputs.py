@@ -78,9 +78,7 @@ class MapOutputs(Outputs):
         metrics["baseline_estimates"] = dataclasses.asdict(estimate(baseline))
         figures, said = self.outcome.assessment.figures, reporting.sentences(ours, baseline, estimates)
         if figures.get("e2l_used") is False:
-            said.append(
-                "Held-out rows showed no gain from E2L, so this is the primary models' answer, averaged over flips."
-            )
+            said.append("Overfitting to each row showed no gain on held-out rows, so this result does without it.")
         on_catalogue, by_snr = self._given.catalogue_completeness()
         return Findings([*said, *on_catalogue], metrics | by_snr | figures, [])
 

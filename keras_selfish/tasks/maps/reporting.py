@@ -1,14 +1,13 @@
 """What a run says of its result, in the terminal and in the report."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from keras_selfish.report.content import ORDINARY, OURS, Figure, MapEntry, Progress, PurityCurve, Report, entry_limit
 from keras_selfish.tasks.maps import shown
-from keras_selfish.tasks.maps.estimates import Estimates, estimate
+from keras_selfish.tasks.maps.estimates import Estimates, estimate, in_percent
 from keras_selfish.tasks.maps.objects import Candidate
 from keras_selfish.tasks.maps.search import Search
 from keras_selfish.tasks.outputs import Evolve
@@ -26,14 +25,7 @@ def sentences(ours: Search, baseline: Search, estimates: Estimates | None) -> li
     said += ours.objects.further_counts(listing)[0]
     if ours.confirmed:
         said.append(f"A person accepted {len(ours.confirmed):,} of them, and the model the rest.")
-    if estimates and estimates.purity is not None:
-        low, high = estimates.missed_interval
-        whose, when = ("the model's", " still") if ours.confirmed else ("them", "")
-        said.append(
-            f"By {'stand-ins for' if ours.objects.stand_ins else 'held-out'} gold, "
-            f"{_shares(estimates.purity_interval)} of {whose} are real, and they are "
-            f"{_shares(estimates.recall_interval)} of the {low:,.0f} to {high:,.0f} that the labels{when} missed."
-        )
+    said += _estimate(ours, estimates)
     if doubtful := len(baseline.doubtful.candidates):
         said.append(f"The model does not see {_count(doubtful, f'given {noun}')}: kept, and listed in doubtful.csv.")
     return said
@@ -67,6 +59,7 @@ def build_report(
     }
     return dataclasses.replace(
         gallery,
+        restated=[] if ours.confirmed or ours.objects.stand_ins else _estimate(ours, estimates),
         trust=[
             Figure("Accepted ones that are real (purity)", estimates.purity, estimates.purity_interval, note),
             Figure(f"Missed {noun}s that are now found (recall)", estimates.recall, estimates.recall_interval),
@@ -117,9 +110,16 @@ def _entries(ours: Search, baseline: Search, evolve: Evolve, frames: int, asked:
     return shown.complete(ours, chosen, [entry(*one) for one in chosen], asked)
 
 
-def _shares(interval: tuple[float, float] | None) -> str:
-    low, high = interval or (0, 1)
-    return f"{math.floor(100 * low)}% to {math.ceil(100 * high)}%"
+def _estimate(ours: Search, estimates: Estimates | None) -> list[str]:
+    if estimates is None or estimates.purity is None:
+        return []
+    low, high = estimates.missed_interval
+    whose, when = ("the model's", " still") if ours.confirmed else ("them", "")
+    return [
+        f"By {'stand-ins for' if ours.objects.stand_ins else 'held-out'} gold, "
+        f"{in_percent(estimates.purity_interval)} of {whose} are real, and they are "
+        f"{in_percent(estimates.recall_interval)} of the {low:,.0f} to {high:,.0f} that the labels{when} missed."
+    ]
 
 
 def _count(number: int, noun: str) -> str:
