@@ -6,7 +6,7 @@ part of the transient. So the S/N of a point source is computed with the fit's f
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import keras
@@ -17,6 +17,7 @@ from keras_selfish.models.precision import without_tf32
 
 BLURS = (1.0, 1.6, 2.5)  # of the template, in pixels
 SOURCE_WIDTHS = (1.1, 1.9)  # Gaussian sigmas of the point sources that are tried
+_Blur = Callable[[Any, float], Any]
 _RIDGE = 2.0
 _SHOT_NOISE = 0.03  # variance per unit of signal, both in sky noise: a sky of about 1,000 electrons
 _MODEL_ERROR = 0.01  # share of the signal that no fit explains
@@ -40,25 +41,26 @@ class Subtraction(keras.layers.Layer):
 
     def call(self, pairs: Any) -> Any:
         science, template = pairs[:, None, :, :, 0], pairs[:, None, :, :, 1]  # (B, 1, H, W)
+        blur = _blur_for(science)
         seen = ops.cast(ops.logical_and(ops.not_equal(science, 0), ops.not_equal(template, 0)), pairs.dtype)
-        coverage = _blur(seen, 1.0)
-        blurred = [_blur(template * seen, sigma) / (_blur(seen, sigma) + 1e-3) for sigma in BLURS]
+        coverage = blur(seen, 1.0)
+        blurred = [blur(template * seen, sigma) / (blur(seen, sigma) + 1e-3) for sigma in BLURS]
         bases = ops.concatenate([template, *blurred, ops.ones_like(template)], axis=1)  # (B, K, H, W)
-        signal = ops.relu(_blur(science, 1.0) / (coverage + 0.01))
+        signal = ops.relu(blur(science, 1.0) / (coverage + 0.01))
         error = _MODEL_ERROR + _EDGE_ERROR * ops.minimum(16 * ops.relu(0.999 - coverage), 1)
         weights = seen / (1 + _SHOT_NOISE * signal + ops.square(error * signal))
 
         static, inverse = _fit(science, bases, weights)
-        significances = [_significance(science - static, bases, weights, inverse, width) for width in SOURCE_WIDTHS]
+        significances = [_significance(science - static, bases, weights, inverse, one, blur) for one in SOURCE_WIDTHS]
         # A second fit allows a small shift, and ignores pixels that stand out, so it leaves a bright transient whole.
         padded = ops.pad(blurred[0], [(0, 0), (0, 0), (1, 1), (1, 1)], "symmetric")
         slopes = [padded[:, :, 2:, 1:-1] - padded[:, :, :-2, 1:-1], padded[:, :, 1:-1, 2:] - padded[:, :, 1:-1, :-2]]
         bases = ops.concatenate([bases, *slopes], axis=1)
         for _ in range(2):
             # A source that faded counts too, though less: else the stars beside it would seem to have brightened.
-            excess = ops.leaky_relu(3.5 * _blur((science - static) * ops.sqrt(weights), 1.0), 0.5)
+            excess = ops.leaky_relu(3.5 * blur((science - static) * ops.sqrt(weights), 1.0), 0.5)
             static, _ = _fit(science, bases, weights / (1 + ops.square(excess / 2)))
-        residual = 3.5 * _blur((science - static) * seen, 1.0)
+        residual = 3.5 * blur((science - static) * seen, 1.0)
         channels = [science / 2, template / 2, static / 2, residual / 3, *(snr / 3 for snr in significances)]
         stacked = ops.transpose(ops.concatenate(channels, axis=1), (0, 2, 3, 1))
         # asinh, which TensorFlow's own kernel does not vectorise
@@ -73,10 +75,21 @@ def _einsum(equation: str, *operands: Any) -> Any:
     return _exactly(partial(tf.einsum, equation), *operands)
 
 
-def _blur(images: Any, sigma: float) -> Any:
+def _blur_for(like: Any) -> _Blur:
     """A Gaussian blur of (B, K, H, W) with zeros outside. For few channels, matrices are faster than convolution."""
-    down, across = (_kernel(ops.shape(images)[axis], sigma, images.dtype) for axis in (2, 3))
-    return _exactly(tf.matmul, down, _einsum("bkhw,wv->bkhv", images, across))
+    sides = ops.shape(like)[2:]
+
+    @cache  # each matrix is traced once
+    def matrices(sigma: float) -> list[Any]:
+        down = _kernel(sides[0], sigma, like.dtype)
+        square = like.shape[2] is not None and like.shape[2] == like.shape[3]
+        return [down, down if square else _kernel(sides[1], sigma, like.dtype)]
+
+    def blur(images: Any, sigma: float) -> Any:
+        down, across = matrices(sigma)
+        return _exactly(tf.matmul, down, _einsum("bkhw,wv->bkhv", images, across))
+
+    return blur
 
 
 def _kernel(length: Any, sigma: float, dtype: Any) -> Any:
@@ -99,12 +112,10 @@ def _fit(science: Any, bases: Any, weights: Any) -> tuple[Any, Any]:
     return ops.reshape(_einsum("bkl,bkp->blp", factors, _flat(bases)), ops.shape(science)), inverse
 
 
-def _significance(residual: Any, bases: Any, weights: Any, inverse: Any, width: float) -> Any:
+def _significance(residual: Any, bases: Any, weights: Any, inverse: Any, width: float, blur: _Blur) -> Any:
     """The S/N of a point source at each pixel, were it fitted together with the bases."""
     area = 6.2832 * width**2
-    overlaps = _flat(area * _blur(bases * weights, width))
+    overlaps = _flat(area * blur(bases * weights, width))
     absorbed = ops.reshape(ops.sum(overlaps * _exactly(tf.matmul, inverse, overlaps), axis=1), ops.shape(residual))
-    power = area / 2 * _blur(weights, width / 2**0.5)
-    return (
-        area * _blur(residual * weights, width) / ops.sqrt(ops.relu(power - absorbed) + _LEAST_FREEDOM * power + 1e-6)
-    )
+    power = area / 2 * blur(weights, width / 2**0.5)
+    return area * blur(residual * weights, width) / ops.sqrt(ops.relu(power - absorbed) + _LEAST_FREEDOM * power + 1e-6)
