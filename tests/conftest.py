@@ -1,3 +1,4 @@
+import gc
 import os
 import tarfile
 from pathlib import Path
@@ -7,6 +8,7 @@ from hypothesis import HealthCheck, settings
 
 from keras_selfish.backend import prefer_onednn
 
+gc.set_threshold(100_000, 50, 100)  # TensorFlow's graphs make each collection slow
 prefer_onednn()  # as in the commands that tests start
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # one stream compiles in half the time, and pytest has the other core

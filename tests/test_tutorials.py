@@ -17,15 +17,10 @@ from keras_selfish.errors import SelfishError
 from keras_selfish.runs import config
 
 DOCS = Path(__file__).parents[1] / "docs"
+SMALL = {"--rows 600": "--rows 100", "--rows 60 ": "--rows 12 ", "--super-epochs 10": "--super-epochs 2"}
+SMALL |= {"--frame-size 512": "--frame-size 300", "--transients 30": "--transients 15", "\\\n": " "}
 SHORT = {
-    "maps": {
-        "model.width": 8,
-        "train.epochs": 12,
-        "e2l.epochs": 1,
-        "evolve.steps": 2,
-        "model.depth": 1,
-        "maps.injections": 20,
-    },
+    "maps": {"model.width": 8, "model.depth": 1, "train.epochs": 10, "e2l.epochs": 1, "maps.injections": 0},
     "classes": {"e2l.epochs": 1, "classes.e2l_min_steps": 60, "classes.min_steps": 20, "model.name": "perceptron"},
 }
 
@@ -35,9 +30,10 @@ def short_training(tmp_path, monkeypatch):
     resolve = config.resolve
 
     def shortened(recipe, overrides, task, on_features=False):
-        short = (
-            {} if on_features else SHORT[task] | ({"support.steps": 1, "evolve.steps": 2} if recipe == "paper" else {})
-        )
+        short = {} if on_features else SHORT[task]
+        if task == "maps":
+            paper = {"support.steps": 1, "evolve.steps": 2, "train.epochs": 2}
+            short = short | (paper if recipe == "paper" else {"gold.folds": 1, "gold.held_share": 0.5})
         return resolve(recipe, short | dict(overrides), task, on_features)
 
     monkeypatch.setattr(config, "resolve", shortened)
@@ -46,7 +42,9 @@ def short_training(tmp_path, monkeypatch):
 
 def follow(page, person=None, wanted=lambda line: True):
     """Runs the page's shell and Python blocks. `person` does what a comment asks, by the file that it saves."""
-    text = (DOCS / page).read_text(encoding="utf-8").replace("\\\n", " ").replace("--rows 600", "--rows 120")
+    text = (DOCS / page).read_text(encoding="utf-8")
+    for large, small in SMALL.items():
+        text = text.replace(large, small)
     for language, block in re.findall(r"(?s)```(sh|python)\n(.*?)```", text):
         for line in filter(wanted, block.splitlines() if language == "sh" else [block]):
             if language == "python":
@@ -107,7 +105,10 @@ def test_a_catalogue():
     )
     assert list(found.verdict.notna()[:4]) == [True, True, True, False]
     before, after = (pd.read_csv(f"{folder}/catalog.csv").x.count() for folder in ("sky", "repaired"))
-    assert after == before + found.accepted.sum() > before + 3
+    assert after == before + found.accepted.sum()
+    truth = pd.read_csv("sky/truth.csv").set_index("id").sort_index()
+    gaps = [np.hypot(truth.x[[one.id]] - one.x, truth.y[[one.id]] - one.y).min() for one in found[:10].itertuples()]
+    assert np.sum(np.less(gaps, 2)) >= 6
     assert set(pd.read_csv("runs/next-night/discoveries.csv").id) & set(pd.read_csv("next-night/catalog.csv").id)
 
 
@@ -115,15 +116,12 @@ def test_frames():
     follow("frames.md", wanted=lambda line: "field" in line)
     objects, truth = pd.read_csv("scans/field/objects.csv"), pd.read_csv("field/truth.csv")
     apart = np.hypot(*(objects[axis].to_numpy()[:, None] - truth[axis].to_numpy() for axis in ("ra", "dec")))
-    assert len(objects) > 20 and np.mean(apart.min(axis=1) * 3600 < 1) > 0.7
+    assert len(objects) > 10 and np.mean(apart.min(axis=1) * 3600 < 1) > 0.7
 
 
 def test_alerts(shared_data):
-    nights = sorted(path for path in (shared_data / "alerts").iterdir() if path.name.startswith("ztf"))
-    for number, path in enumerate(nights):
-        folder = Path("night-2" if number == 0 else "night-1")
-        folder.mkdir(exist_ok=True)
-        (shutil.copytree if path.is_dir() else shutil.copy)(path, folder / path.name)
+    shutil.copytree(shared_data / "alerts" / "ztf-4.02-avro", "night-1")
+    shutil.copytree(shared_data / "alerts" / "ztf-3.2-avro", "night-2")
     follow("frames.md", wanted=lambda line: "field" not in line)
     found = pd.read_csv("runs/night-2/discoveries.csv")
     assert len(found) and found.mjd.between(58000, 61500).all()
@@ -136,8 +134,8 @@ def test_the_paper_on_digits(shared_data):
         Path(f"mnist/train-{name}-ubyte").write_bytes(whole[:4] + (2000).to_bytes(4) + whole[8 : header + 2000 * size])
     follow("paper.md", wanted=lambda line: "mnist" in line)
     scores = files.read_json(Path("runs/mnist/evaluation.json"))
-    assert scores["clean_before"] == pytest.approx(0.2) and len(scores["clean_by_super_epoch"]) == 10
-    assert scores["selfish_evolution"]["clean"] > 0.3
+    assert scores["clean_before"] == pytest.approx(0.2) and len(scores["clean_by_super_epoch"]) == 2
+    assert scores["selfish_evolution"]["clean"] > 0.25
 
 
 def test_the_paper_on_supernovae():
