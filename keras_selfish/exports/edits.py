@@ -78,24 +78,25 @@ def write_edited(original: Original, edits: Edits) -> Path:
     grid = dataclasses.replace(grid, header=[*grid.header, *(mapping.get(name, name) for name in new)])
     target = original.stage / table.path.name.removesuffix(".gz")
     if text.read_bytes(table.path, limits.MAX_TABLE_BYTES).startswith(MAGIC):
-        rows = list(_lines(table, grid, places, edits, str))
+        lines = list(_lines(table, grid, places, edits, str))
         edited = {places[name] for cells in edits.all_cells() for name in cells if name in places}
-        origins = list(_origins(table, edits))
-        origins += [len(table)] * (len(rows) - len(origins))  # a row of totals
-        return write_parquet(target, table.path, grid.header, rows, origins, edited)
+        origins = [None if number is None else number - 1 for number, _ in lines]
+        return write_parquet(target, table.path, grid.header, [cells for _, cells in lines], origins, edited)
     if grid.sheet:
         return _write_workbook(target, table, grid, places, edits, new)
     if grid.separator.strip(" "):
         return _write_delimited(target, table, grid, places, edits)
     units = [grid.units.get(name, "") if not column_unit(name) else "" for name in grid.header]
     header = [f"{name} [{unit}]" if unit else name for name, unit in zip(grid.header, units, strict=True)]
-    write_table(target.with_suffix(".csv"), header, _lines(table, grid, places, edits, str))
+    write_table(target.with_suffix(".csv"), header, (cells for _, cells in _lines(table, grid, places, edits, str)))
     return target.with_suffix(".csv")
 
 
 def _lines(
     table: Table, grid: Grid, places: dict[str, int], edits: Edits, spell: Callable[[str], str]
-) -> Iterator[list[str]]:
+) -> Iterator[tuple[int | None, list[str]]]:
+    """Each line to write, with its number in the user's file, or None if it is new."""
+
     def edited(cells: list[str], changes: Cells) -> list[str]:
         cells = cells + [""] * (len(grid.header) - len(cells))
         for name in changes.keys() & places.keys():
@@ -105,17 +106,11 @@ def _lines(
     row_at = {number: row for row, number in enumerate(table.lines)}
     for number, cells in grid.lines:
         if (row := row_at.get(number)) is None:  # a comment, or a row of units or totals
-            yield from [cells] if cells != grid.header[: len(cells)] else []
+            yield from [(number, cells)] if cells != grid.header[: len(cells)] else []
             continue
         if row not in edits.dropped:
-            yield edited(cells, edits.changed.get(row, {}))
-        yield from (edited([], changes) for changes in edits.added.get(row, ()))
-
-
-def _origins(table: Table, edits: Edits) -> Iterator[int | None]:
-    """The row that each written one comes from."""
-    for row in range(len(table)):
-        yield from [row] * (row not in edits.dropped) + [None] * len(edits.added.get(row, ()))
+            yield number, edited(cells, edits.changed.get(row, {}))
+        yield from ((None, edited([], changes)) for changes in edits.added.get(row, ()))
 
 
 def _write_delimited(target: Path, table: Table, grid: Grid, places: dict[str, int], edits: Edits) -> Path:
@@ -134,7 +129,7 @@ def _write_delimited(target: Path, table: Table, grid: Grid, places: dict[str, i
         plain = csv.writer(file, delimiter=grid.separator, lineterminator=ending)
         in_quotes = csv.writer(file, delimiter=grid.separator, lineterminator=ending, quoting=csv.QUOTE_ALL)
         plain.writerow(guard(cell) if _MAY_RUN.match(cell) else cell for cell in grid.header)
-        for line in lines:
+        for _, line in lines:
             cells = [guard(cell) if _MAY_RUN.match(cell) else cell for cell in line]
             (in_quotes if any("\r" in cell or cell[:1] == " " for cell in cells) else plain).writerow(cells)
     return target
