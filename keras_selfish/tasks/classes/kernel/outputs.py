@@ -1,6 +1,5 @@
 """The kernel recipe's results: those of any class run, and the other troubles that it finds in a data set."""
 
-import dataclasses
 from collections.abc import Sequence
 from functools import cached_property
 from typing import cast
@@ -69,7 +68,7 @@ class KernelOutputs(ClassOutputs):
             shares = (np.maximum(cube[[UNSEEN, TRAINED, OVERFITTED]], 1e-6) for cube in evolve(rows))
             return [share / share.sum(axis=1, keepdims=True) for share in shares]
 
-        return dataclasses.replace(super().report(history, overfitting, asked), headline=self.describe().sentences)
+        return super().report(history, overfitting, asked)
 
     @cached_property
     def _copies(self) -> np.ndarray:
