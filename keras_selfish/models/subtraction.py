@@ -79,11 +79,9 @@ def _blur_for(like: Any) -> _Blur:
     """A Gaussian blur of (B, K, H, W) with zeros outside. For few channels, matrices are faster than convolution."""
     sides = ops.shape(like)[2:]
 
-    @cache  # each matrix is traced once
+    @cache  # each sigma is traced once
     def matrices(sigma: float) -> list[Any]:
-        down = _kernel(sides[0], sigma, like.dtype)
-        square = like.shape[2] is not None and like.shape[2] == like.shape[3]
-        return [down, down if square else _kernel(sides[1], sigma, like.dtype)]
+        return [_kernel(side, sigma, like.dtype) for side in sides]
 
     def blur(images: Any, sigma: float) -> Any:
         down, across = matrices(sigma)

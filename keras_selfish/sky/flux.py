@@ -99,12 +99,13 @@ class Cutout:
             bases = np.column_stack([bases, profile, *slopes[:2]])
         count, place = self._bases.shape[1], self._position[None]
         change = (self._science.ravel() - self._bases @ fit.factors[:count]) * self._valid.ravel() / math.sqrt(level)
-        weight = np.average(self._weights, weights=self._profile(fit.shape, seeing.beta) + 1e-30)
+        profile = self._profile(fit.shape, seeing.beta)
+        weight = np.average(self._weights, weights=profile + 1e-30)
         around = stamps(change.reshape(self._science.shape), place, flags.RADIUS) * max(math.sqrt(weight), 1 / 1.5)
         snr = stamps(self._significance(change, seeing.fwhm), place, math.ceil(1.5 * seeing.fwhm) + 1)
         return Flux(
             value=fit.factors[-4],
-            error=math.hypot(math.sqrt(fit.covariance[-4, -4] * level), _HOST_ERROR * self._host(fit, seeing.beta)),
+            error=math.hypot(math.sqrt(fit.covariance[-4, -4] * level), _HOST_ERROR * self._host(fit, profile)),
             fwhm=math.exp(fit.shape[2]),
             misfit=squares.sum(),
             sharp=flags.sharpness(around, seeing.narrowest)[0] > flags.SHARP,
@@ -139,9 +140,9 @@ class Cutout:
             weights = self._weights / np.maximum(1, np.square(rest) * self._weights * away / 9)
         return _Fit(factors, covariance, shape, rest, weights)
 
-    def _host(self, fit: _Fit, beta: float) -> float:
+    def _host(self, fit: _Fit, profile: np.ndarray) -> float:
         """The flux that the template's light would add to the source's, if it were not subtracted."""
-        light, profile = self._bases[:, :_COPIES] @ fit.factors[:_COPIES], self._profile(fit.shape, beta)
+        light = self._bases[:, :_COPIES] @ fit.factors[:_COPIES]
         return float(profile @ light / (profile @ profile + 1e-30))
 
     def _significance(self, pixels: np.ndarray, fwhm: float) -> np.ndarray:

@@ -59,11 +59,16 @@ def decide(
     )
 
 
-def noise_matrix(truth: np.ndarray, given: np.ndarray, classes: int) -> np.ndarray:
-    """Row i: the shares of the given labels among rows of class i."""
+def noise_counts(truth: np.ndarray, given: np.ndarray, classes: int) -> np.ndarray:
+    """Row i: how many rows of class i have each given label."""
     known, joint = (truth < classes) & (given != UNLABELLED), np.zeros((classes, classes))
     np.add.at(joint, (truth[known], given[known]), 1)
-    return joint / np.maximum(joint.sum(axis=1, keepdims=True), 1)
+    return joint
+
+
+def noise_matrix(counts: np.ndarray) -> np.ndarray:
+    """`noise_counts` as shares of each class."""
+    return counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
 
 
 def most_likely(probabilities: Rows, rows: np.ndarray) -> np.ndarray:

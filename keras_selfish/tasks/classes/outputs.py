@@ -25,6 +25,7 @@ from keras_selfish.tasks.classes.decisions import (
     calibration_error,
     decide,
     most_likely,
+    noise_counts,
     noise_matrix,
     score_labels,
 )
@@ -126,7 +127,7 @@ class ClassOutputs(Outputs):
         baseline = score_labels(most_likely(history[0].baseline, rows), given, right)
         metrics = {
             "rows": len(rows),
-            "noise_matrix": noise_matrix(right, given, classes).round(6).tolist()
+            "noise_matrix": noise_matrix(noise_counts(right, given, classes)).round(6).tolist()
             if classes <= _MATRIX_CLASSES
             else None,
             "clean_before": float(np.mean(given == right)),
@@ -161,9 +162,8 @@ class ClassOutputs(Outputs):
         rows, classes = self.outcome.doubted, len(self.data.labels.names)
         if classes > _MATRIX_CLASSES:
             return {"noise_matrix": None}
-        shares = noise_matrix(self.decisions.labels[rows], self.decisions.given[rows], classes)
-        counts = np.bincount(self.decisions.labels[rows][self.decisions.given[rows] != UNLABELLED], minlength=classes)
-        hits, misses = shares * counts[:, None], (1 - shares) * counts[:, None]
+        hits = noise_counts(self.decisions.labels[rows], self.decisions.given[rows], classes)
+        shares, misses = noise_matrix(hits), hits.sum(axis=1, keepdims=True) - hits
         low, high = (betaincinv(hits + 0.5, misses + 0.5, end) for end in (0.025, 0.975))
         parts = {"value": shares, "low": np.minimum(low, shares), "high": np.maximum(high, shares)}
         return {"noise_matrix": {name: part.round(6).tolist() for name, part in parts.items()}}

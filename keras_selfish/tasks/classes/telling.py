@@ -8,7 +8,7 @@ import numpy as np
 from keras_selfish import console
 from keras_selfish.labels.classes import UNLABELLED
 from keras_selfish.report.content import ORDINARY, OURS, ClassEntry, Figure, NoiseMatrix, Progress, Report
-from keras_selfish.tasks.classes.decisions import Decisions, noise_matrix
+from keras_selfish.tasks.classes.decisions import Decisions, noise_counts, noise_matrix
 from keras_selfish.tasks.classes.queues import what_checks_gain
 from keras_selfish.tasks.classes.shown import Shown
 from keras_selfish.tasks.records import Outcome
@@ -98,8 +98,8 @@ def build_report(
     if kept.held_out is None:
         return gallery
     if len(names) <= _MATRIX_CLASSES:
-        shares = noise_matrix(decisions.labels[kept.doubted], decisions.given[kept.doubted], len(names))
-        gallery = dataclasses.replace(gallery, diagnostic=NoiseMatrix(shares))
+        counts = noise_counts(decisions.labels[kept.doubted], decisions.given[kept.doubted], len(names))
+        gallery = dataclasses.replace(gallery, diagnostic=NoiseMatrix(noise_matrix(counts)))
     if figures.get("basis") == "none":
         return dataclasses.replace(
             gallery, trust=[Figure("Labels right now", None, note="Needs a fair sample of gold")]
