@@ -11,9 +11,9 @@ import pandas as pd
 import pytest
 from commands import run
 from PIL import Image
+from pretrained import load
 
 from keras_selfish import files
-from keras_selfish.errors import SelfishError
 from keras_selfish.runs import config
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -84,10 +84,7 @@ def test_text_and_a_table(shared_data):
 def test_photos():
     from keras_selfish.models.backbones.photos import PhotoBackbone
 
-    try:
-        PhotoBackbone()
-    except SelfishError as error:
-        pytest.skip(str(error))
+    load(PhotoBackbone, "auto")
     for number, pixels in enumerate(np.random.default_rng(0).integers(80, size=(24, 32, 32, 3), dtype=np.uint8)):
         pixels[np.s_[::4] if number % 2 else np.s_[8:24, 8:24]] += 170
         folder = Path("pets", "zebra" if number % 2 or number == 0 else "cat")

@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 from PIL import Image
+from pretrained import load
 
 from keras_selfish.errors import InputError, SelfishError
 from keras_selfish.models.backbones.hub import Preset
@@ -27,15 +28,6 @@ try:
 except SelfishError as error:
     print(error)
 """
-
-
-def load(kind, name):
-    try:
-        return kind(name)
-    except SelfishError as error:
-        if "Hugging Face" in str(error) or "not installed" in str(error):
-            pytest.skip(str(error))
-        raise
 
 
 @pytest.fixture(scope="module")

@@ -1,8 +1,9 @@
 import numpy as np
+import pretrained
 import pytest
 from PIL import Image
 
-from keras_selfish.errors import InputError, SelfishError
+from keras_selfish.errors import InputError
 from keras_selfish.models.backbones.hub import Preset
 from keras_selfish.readers.arrays import from_arrays
 from keras_selfish.readers.embeddings import compute
@@ -85,10 +86,7 @@ def test_photographs_are_embedded_at_their_own_size_and_shown_as_pictures(tmp_pa
 def test_a_real_network_gives_the_same_on_ray_workers(tmp_path, monkeypatch):
     pytest.importorskip("ray")
     name = "timm/resnet18.a1_in1k"
-    try:
-        Preset.find(name, name).digest()
-    except SelfishError as error:
-        pytest.skip(str(error))
+    pretrained.load(lambda name: Preset.find(name, name).digest(), name)
     x = np.random.default_rng(0).integers(0, 255, (34, 8, 8, 3), "u1")
 
     def features(rows, cache):
