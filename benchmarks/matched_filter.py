@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import fftconvolve
 
-from keras_selfish.sky.heatmaps import find_peaks
-from keras_selfish.sky.scenes import Visit, point_source, visits
-from keras_selfish.sky.simulate import SkySettings
+from keras_selfish.sky.images.heatmaps import find_peaks
+from keras_selfish.sky.simulation.scenes import Visit, point_source, visits
+from keras_selfish.sky.simulation.simulate import SkySettings
 
 KERNEL = 25  # pixels along a side
 Significance = Callable[[Visit], np.ndarray]

@@ -16,7 +16,7 @@ import numpy as np
 from benchmarks.harness import out_option, print_table, remembered
 from keras_selfish.backend import start_quietly
 from keras_selfish.runs.folder import open_run
-from keras_selfish.sky.simulate import SkySettings, simulate
+from keras_selfish.sky.simulation.simulate import SkySettings, simulate
 
 
 def measure(out: Path, samples: int) -> dict[str, str]:

@@ -15,7 +15,7 @@ from PIL import Image
 
 from benchmarks.harness import command, out_option, print_table, remembered, set_flags
 from keras_selfish.data.tables import write_table
-from keras_selfish.sky.simulate import SkySettings, simulate
+from keras_selfish.sky.simulation.simulate import SkySettings, simulate
 
 FACTOR = 10
 FITS_SETTINGS = {

@@ -13,7 +13,7 @@ from benchmarks import transients_runs as runs
 from benchmarks.harness import out_option, percent, print_table, real_data
 from benchmarks.matched_filter import Significance, fitted_significance, known_significance, matched_filter
 from benchmarks.transients_data import Draw, Entry
-from keras_selfish.sky.simulate import SkySettings
+from keras_selfish.sky.simulation.simulate import SkySettings
 
 TABLES = ("paper", "ztf", "sky", "blank", "complete", "review", "table")
 PUBLISHED = {  # (missed rate, train rows): soft and hard similarity of the baseline, then of Selfish Evolution

@@ -12,7 +12,7 @@ from scipy.special import expit
 from benchmarks import transients_data as data
 from benchmarks.harness import out_option, percent, print_table, real_data, remembered
 from keras_selfish.backend import start_quietly
-from keras_selfish.sky.simulate import SkySettings
+from keras_selfish.sky.simulation.simulate import SkySettings
 
 _BACKWARD_STEPS = (0, 0.25, 1, 3)
 _DOUBTED_ROWS = 420  # as on the demo sky

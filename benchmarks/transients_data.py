@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_selfish.sky.simulate import SkySettings, simulate
+from keras_selfish.sky.simulation.simulate import SkySettings, simulate
 
 GOLD_SHARE = 0.16  # of objects, as in the ZTF catalogue
 MATCH_PIXELS = 2.0

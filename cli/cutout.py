@@ -43,7 +43,7 @@ def cutout(
 
     Each is a FITS file; 'file.fits[SCI]' selects an HDU. The template is reprojected if the grids differ.
     """
-    from keras_selfish.sky.cutout import cut_frames, read_sources_table
+    from keras_selfish.sky.images.cutout import cut_frames, read_sources_table
 
     settings = CutSettings(**options)
     if columns and not catalog:

@@ -34,8 +34,8 @@ _OF_CUTOUTS = ("rows", "size", "gold_share", "missed_rate", "blank_share", "mult
 @click.option("--seed", default=SkySettings.seed, help="Seeds all that is random.")
 def simulate(folder: Path, **options: Any) -> None:
     """Simulate a sky whose catalogue misses some supernovae."""
-    from keras_selfish.sky.simulate import simulate as write_sky
-    from keras_selfish.sky.simulate_frames import simulate_frames
+    from keras_selfish.sky.simulation.simulate import simulate as write_sky
+    from keras_selfish.sky.simulation.simulate_frames import simulate_frames
 
     settings, context = SkySettings(**options), click.get_current_context()
     for name in _OF_CUTOUTS if settings.frame_size else ("transients",):

@@ -9,7 +9,7 @@ import numpy as np
 from keras_selfish.data.tables import write_table
 from keras_selfish.exports.original import Original
 from keras_selfish.labels.sources import SAME_SOURCE, SourceLabels
-from keras_selfish.sky import sightings
+from keras_selfish.sky.sources import sightings
 
 
 def write_alert_table(original: Original, anchors: np.ndarray, sources_of: Callable[[int], np.ndarray]) -> Path:

@@ -14,10 +14,11 @@ from keras_selfish.exports.edits import Cells, Edits, common_edits, moved_cells,
 from keras_selfish.exports.original import Original
 from keras_selfish.labels.sources import SourceLabels
 from keras_selfish.readers.transients.catalog import SAME_SOURCE
-from keras_selfish.sky import pairs, world
-from keras_selfish.sky.naming import PIXEL_COLUMNS, SKY_COLUMNS
-from keras_selfish.sky.positions import read_positions
-from keras_selfish.sky.spelling import angle_speller, pixel_speller
+from keras_selfish.sky.catalogs.naming import PIXEL_COLUMNS, SKY_COLUMNS
+from keras_selfish.sky.catalogs.positions import read_positions
+from keras_selfish.sky.catalogs.spelling import angle_speller, pixel_speller
+from keras_selfish.sky.files import world
+from keras_selfish.sky.images import pairs
 
 _OF_THE_CUTOUT = ("id", "science", "template", "object", "gold")  # other columns may describe one source
 

@@ -15,10 +15,10 @@ from keras_selfish.data.tables import read_table
 from keras_selfish.errors import InputError
 from keras_selfish.files import Arrays
 from keras_selfish.runs.ledger import RESULTS, Ledger
-from keras_selfish.sky import planes
-from keras_selfish.sky.fits import split_spec
-from keras_selfish.sky.frames import read_frames
-from keras_selfish.sky.known import KnownSources
+from keras_selfish.sky.catalogs.known import KnownSources
+from keras_selfish.sky.files import planes
+from keras_selfish.sky.files.fits import split_spec
+from keras_selfish.sky.images.frames import read_frames
 from keras_selfish.tasks.outputs import Findings
 from keras_selfish.tasks.scan import outputs
 from keras_selfish.tasks.scan.search import Reader, search

@@ -9,8 +9,8 @@ from keras_selfish.data.problems import Problems, quoted
 from keras_selfish.data.splits import spread_groups
 from keras_selfish.data.tables import Table
 from keras_selfish.labels.class_names import MULTI_LABEL, checked_texts
-from keras_selfish.sky.naming import PIXEL_COLUMNS, SKY_COLUMNS
-from keras_selfish.sky.positions import convention
+from keras_selfish.sky.catalogs.naming import PIXEL_COLUMNS, SKY_COLUMNS
+from keras_selfish.sky.catalogs.positions import convention
 
 _PATHS = ("file", "science", "template", "target")
 _ANSWERS = ("label", "target", *(name for pair in PIXEL_COLUMNS + SKY_COLUMNS for name in pair))

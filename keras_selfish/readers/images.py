@@ -179,7 +179,7 @@ def open_photo(path: Path) -> np.ndarray:
 
 
 def _read_fits(path: Path) -> Image.Image:
-    from keras_selfish.sky.fits import read_image
+    from keras_selfish.sky.files.fits import read_image
 
     return Image.fromarray(np.asarray(read_image(path).pixels, np.float32))
 

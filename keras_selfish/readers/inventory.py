@@ -25,7 +25,7 @@ from keras_selfish.readers.transients.alert_tables import list_alerts, with_posi
 from keras_selfish.readers.transients.alerts import Alerts
 from keras_selfish.readers.transients.packets import alert_files
 from keras_selfish.settings import COLUMNS, DataSettings
-from keras_selfish.sky import naming
+from keras_selfish.sky.catalogs import naming
 
 TFDS_PREFIX = "tfds:"
 DEFAULT_GOLD_SHARE = 0.15

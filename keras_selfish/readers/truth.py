@@ -23,7 +23,7 @@ from keras_selfish.labels.masks import MaskLabels
 from keras_selfish.labels.sources import SourceLabels
 from keras_selfish.readers import arrays, streams
 from keras_selfish.readers.inventory import is_npz
-from keras_selfish.sky.positions import read_positions
+from keras_selfish.sky.catalogs.positions import read_positions
 
 
 def read_true_classes(path: Path, dataset: Dataset[ClassLabels]) -> np.ndarray:

@@ -97,7 +97,7 @@ def identify_arrays(data: Dataset[Labels]) -> Origin:
 
 
 def simulate_demo_sky(ledger: Ledger) -> str:
-    from keras_selfish.sky.simulate import SkySettings, simulate  # GalSim is slow to import
+    from keras_selfish.sky.simulation.simulate import SkySettings, simulate  # GalSim is slow to import
 
     console.say(f"No --data was given, so this run uses the simulated demo sky, in {ledger.folder / DEMO_SKY}.")
     with ledger.staging(DEMO_SKY) as stage:

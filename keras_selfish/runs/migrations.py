@@ -16,7 +16,7 @@ from keras_selfish.runs import decoded, manifest, verdicts
 from keras_selfish.runs.inputs import ARRAYS, MODEL, MODEL_FILE, ORIGIN
 from keras_selfish.runs.ledger import EVALUATION, IN_RUN, RESULTS, Ledger
 from keras_selfish.runs.manifest import Manifest, Round
-from keras_selfish.sky.writing import file_stems
+from keras_selfish.sky.files.writing import file_stems
 
 _PLOTS = ("histories.png", "labels.png", "cube.png")
 

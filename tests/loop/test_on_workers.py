@@ -4,7 +4,7 @@ import pytest
 from blobs import QUICK_FLAGS, write_blobs
 from commands import run
 
-from keras_selfish.sky.simulate import SkySettings, simulate
+from keras_selfish.sky.simulation.simulate import SkySettings, simulate
 
 pytest.importorskip("ray")
 

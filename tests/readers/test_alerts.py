@@ -23,7 +23,7 @@ from keras_selfish.readers.transients.alerts import Alerts
 from keras_selfish.readers.transients.packets import packets
 from keras_selfish.runs import decoded
 from keras_selfish.settings import DataSettings
-from keras_selfish.sky import sightings
+from keras_selfish.sky.sources import sightings
 
 FIRST = 2481454725615015032
 TURNED = np.array([[-4.4e-5, 3.4e-5], [3.4e-5, 4.4e-5]])

@@ -8,7 +8,7 @@ from astropy.wcs import WCS
 from keras_selfish import console
 from keras_selfish.errors import InputError
 from keras_selfish.readers.transients.catalog import files_of
-from keras_selfish.sky import hdus
+from keras_selfish.sky.files import hdus
 
 HEADER = "id,science,template,x,y,gold"
 STARS = [(7, 9), (20, 6), (50, 14), (33, 25), (12, 40), (44, 47), (26, 55)]

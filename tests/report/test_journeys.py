@@ -11,7 +11,7 @@ from report.browsing import expect, find, press, save
 from keras_selfish import files
 from keras_selfish.readers.load import load
 from keras_selfish.settings import DataSettings
-from keras_selfish.sky.simulate import SkySettings, simulate
+from keras_selfish.sky.simulation.simulate import SkySettings, simulate
 
 
 @pytest.fixture(autouse=True)

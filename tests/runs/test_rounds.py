@@ -10,7 +10,7 @@ from keras_selfish import InputError, console, files
 from keras_selfish.readers import images
 from keras_selfish.runs import config, rounds
 from keras_selfish.runs.folder import open_run
-from keras_selfish.sky import pairs
+from keras_selfish.sky.images import pairs
 
 
 def begun(folder, **inputs):

@@ -10,7 +10,7 @@ from keras_selfish.data.tables import read_table
 from keras_selfish.readers.transients.catalog import load_catalog
 from keras_selfish.runs import decoded
 from keras_selfish.settings import DataSettings
-from keras_selfish.sky.fits import read_image
+from keras_selfish.sky.files.fits import read_image
 
 pytestmark = pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")
 NOON = Time("2024-03-01T12:00:00").mjd

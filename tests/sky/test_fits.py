@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from keras_selfish.errors import InputError
-from keras_selfish.sky import world
-from keras_selfish.sky.fits import read_image
+from keras_selfish.sky.files import world
+from keras_selfish.sky.files.fits import read_image
 
 pytestmark = pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")
 RAMP = np.arange(48, dtype=np.float32).reshape(6, 8)

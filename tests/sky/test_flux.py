@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from star_fields import SKY, shine
 
-from keras_selfish.sky.flux import Cutout, Seeing, learn_seeing
-from keras_selfish.sky.injection import completeness
+from keras_selfish.sky.sources.flux import Cutout, Seeing, learn_seeing
+from keras_selfish.sky.sources.injection import completeness
 
 
 def cutouts(rng, count, fwhm, flux, spoil=lambda science: None):

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from keras_selfish.sky.heatmaps import find_peaks, render
+from keras_selfish.sky.images.heatmaps import find_peaks, render
 
 
 @given(st.floats(-0.49, 19.49), st.floats(-0.49, 11.49), st.floats(0.7, 3))

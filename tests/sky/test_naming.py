@@ -12,9 +12,9 @@ from keras_selfish.data.problems import Problems
 from keras_selfish.errors import InputError
 from keras_selfish.readers.load import load
 from keras_selfish.settings import DataSettings
-from keras_selfish.sky.cutout import read_sources_table
-from keras_selfish.sky.positions import read_positions
-from keras_selfish.sky.spelling import angle_speller
+from keras_selfish.sky.catalogs.positions import read_positions
+from keras_selfish.sky.catalogs.spelling import angle_speller
+from keras_selfish.sky.images.cutout import read_sources_table
 
 PLACE = SkyCoord(187.5, -0.51, unit="deg")
 OLD = PLACE.transform_to(FK4())

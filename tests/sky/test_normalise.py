@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
-from keras_selfish.sky.normalise import normalise
+from keras_selfish.sky.images.normalise import normalise
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from keras_selfish import console
 from keras_selfish.data.problems import Problems
 from keras_selfish.errors import InputError
-from keras_selfish.sky.positions import parse_sexagesimal, read_positions
+from keras_selfish.sky.catalogs.positions import parse_sexagesimal, read_positions
 
 
 def positions(table, origin=0):

@@ -12,9 +12,9 @@ from keras_selfish import console
 from keras_selfish.cli.simulate import simulate as command
 from keras_selfish.data.tables import read_table
 from keras_selfish.errors import InputError
-from keras_selfish.sky.blemishes import saturate
-from keras_selfish.sky.scenes import point_source, visits
-from keras_selfish.sky.simulate import SkySettings, simulate
+from keras_selfish.sky.simulation.blemishes import saturate
+from keras_selfish.sky.simulation.scenes import point_source, visits
+from keras_selfish.sky.simulation.simulate import SkySettings, simulate
 
 
 def rows_of(path):

@@ -10,10 +10,10 @@ from astropy.io import fits
 from astropy.wcs import WCS, DistortionLookupTable
 
 from keras_selfish import console
-from keras_selfish.sky import world
-from keras_selfish.sky.fits import read_image
-from keras_selfish.sky.frames import read_frames
-from keras_selfish.sky.writing import write_image
+from keras_selfish.sky.files import world
+from keras_selfish.sky.files.fits import read_image
+from keras_selfish.sky.files.writing import write_image
+from keras_selfish.sky.images.frames import read_frames
 
 pytestmark = pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")
 PLACES = np.array([[0.0, 0], [39, 0], [5, 39], [21.5, 17.25]])

@@ -13,8 +13,8 @@ from keras_selfish.data.tables import Table
 from keras_selfish.errors import InputError
 from keras_selfish.readers.transients.alerts import Alerts
 from keras_selfish.settings import COLUMNS, DataSettings
-from keras_selfish.sky import world
-from keras_selfish.sky.positions import has_positions, position_columns, read_positions
+from keras_selfish.sky.catalogs.positions import has_positions, position_columns, read_positions
+from keras_selfish.sky.files import world
 
 MATCH_ARCSEC = 1.5
 

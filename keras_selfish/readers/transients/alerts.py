@@ -16,8 +16,8 @@ from keras_selfish.data.tables import Table
 from keras_selfish.errors import InputError
 from keras_selfish.readers.transients.packets import Packet, packets, require_readers
 from keras_selfish.readers.transients.surveys import Alert, id_of, read_alert, stamp_bytes
-from keras_selfish.sky import pairs
-from keras_selfish.sky.pairs import Pair
+from keras_selfish.sky.images import pairs
+from keras_selfish.sky.images.pairs import Pair
 
 MARGIN = 3  # least pixels between an alert's source and the edge of its window
 

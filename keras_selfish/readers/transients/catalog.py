@@ -19,12 +19,13 @@ from keras_selfish.readers.transients.alerts import Alerts
 from keras_selfish.readers.transients.inspection import Inspection, warn_if_centred
 from keras_selfish.readers.transients.spool import Spool
 from keras_selfish.settings import DataSettings
-from keras_selfish.sky import pairs, world
-from keras_selfish.sky.columns import StatedExposures, own_columns
-from keras_selfish.sky.exposure import Exposure
-from keras_selfish.sky.fits import split_spec
-from keras_selfish.sky.pairs import Pair
-from keras_selfish.sky.positions import has_positions, read_positions
+from keras_selfish.sky.catalogs.columns import StatedExposures, own_columns
+from keras_selfish.sky.catalogs.positions import has_positions, read_positions
+from keras_selfish.sky.files import world
+from keras_selfish.sky.files.exposure import Exposure
+from keras_selfish.sky.files.fits import split_spec
+from keras_selfish.sky.images import pairs
+from keras_selfish.sky.images.pairs import Pair
 
 SAME_SOURCE = 0.5  # pixels
 

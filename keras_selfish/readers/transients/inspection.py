@@ -8,9 +8,9 @@ from keras_selfish import console
 from keras_selfish.data.problems import Problems, some
 from keras_selfish.data.tables import Table
 from keras_selfish.labels.sources import SourceLabels
-from keras_selfish.sky import alignment
-from keras_selfish.sky.alignment import Mismatch
-from keras_selfish.sky.pairs import Pair
+from keras_selfish.sky.images import alignment
+from keras_selfish.sky.images.alignment import Mismatch
+from keras_selfish.sky.images.pairs import Pair
 
 
 class Inspection:

@@ -11,9 +11,9 @@ from keras_selfish import limits
 from keras_selfish.data.rows import FileRows, Rows, write_rows
 from keras_selfish.data.sizes import GroupedRows, group_by_size, resized
 from keras_selfish.labels.observations import Observations
-from keras_selfish.sky.exposure import Exposure
-from keras_selfish.sky.pairs import Pair
-from keras_selfish.sky.photometry import common_depth, flux_ratio, template_factors
+from keras_selfish.sky.files.exposure import Exposure
+from keras_selfish.sky.images.pairs import Pair
+from keras_selfish.sky.images.photometry import common_depth, flux_ratio, template_factors
 
 _STORED_BYTES = 9  # for each pixel: two images, and whether it is valid
 

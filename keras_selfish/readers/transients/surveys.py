@@ -9,10 +9,10 @@ import numpy as np
 
 from keras_selfish.errors import InputError
 from keras_selfish.readers.transients.packets import Packet
-from keras_selfish.sky import world
-from keras_selfish.sky.exposure import Exposure, as_mjd
-from keras_selfish.sky.fits import Image, decode_image
-from keras_selfish.sky.wcs_cards import wcs_text
+from keras_selfish.sky.files import world
+from keras_selfish.sky.files.exposure import Exposure, as_mjd
+from keras_selfish.sky.files.fits import Image, decode_image
+from keras_selfish.sky.files.wcs_cards import wcs_text
 
 _MAX_STAMP_PIXELS = 1024**2
 _ZTF_BANDS = {1: "g", 2: "r", 3: "i"}

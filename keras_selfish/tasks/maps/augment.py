@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from keras_selfish.sky.injection import add_artefact
-from keras_selfish.sky.psf import Psf
+from keras_selfish.sky.sources.injection import add_artefact
+from keras_selfish.sky.subtraction.psf import Psf
 
 _FADE_SHARE = 0.4  # of cutouts
 _FADE_RADIUS = 2.5  # pixels

@@ -9,8 +9,8 @@ import numpy as np
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.splits import random_stream
 from keras_selfish.labels.sources import nearest
-from keras_selfish.sky import injection
-from keras_selfish.sky.flux import Seeing
+from keras_selfish.sky.sources import injection
+from keras_selfish.sky.sources.flux import Seeing
 from keras_selfish.tasks.maps import stand_ins
 from keras_selfish.tasks.maps.objects import Listing
 from keras_selfish.tasks.maps.search import Search

@@ -15,9 +15,9 @@ import numpy as np
 
 from keras_selfish import console, files
 from keras_selfish.data.tables import write_table
-from keras_selfish.sky import flags
-from keras_selfish.sky.known import KnownSources
-from keras_selfish.sky.writing import file_stems
+from keras_selfish.sky.catalogs.known import KnownSources
+from keras_selfish.sky.files.writing import file_stems
+from keras_selfish.sky.sources import flags
 
 REGION_RADIUS = 5  # pixels
 _REGION_HEADER = "# Region file format: DS9 version 4.1"

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.files import Arrays
 from keras_selfish.settings import Config
-from keras_selfish.sky.flux import Seeing
+from keras_selfish.sky.sources.flux import Seeing
 from keras_selfish.tasks.maps.masks import Masks
 from keras_selfish.tasks.maps.objects import Objects
 from keras_selfish.tasks.maps.sources import Sources

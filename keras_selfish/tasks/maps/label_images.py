@@ -10,7 +10,7 @@ from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.rows import Rows, chunks
 from keras_selfish.data.scaling import block_rows
 from keras_selfish.data.sizes import row_shape, split_by_size
-from keras_selfish.sky.writing import file_stems, text_card, write_image
+from keras_selfish.sky.files.writing import file_stems, text_card, write_image
 
 
 def write_label_images(folder: Path, dataset: Dataset, rows: np.ndarray, maps: Rows) -> Path:

@@ -11,9 +11,9 @@ from keras_selfish.data.dataset import Dataset
 from keras_selfish.labels.base import Position
 from keras_selfish.labels.sources import SourceLabels, nearest
 from keras_selfish.settings import MapSettings
-from keras_selfish.sky import sightings
-from keras_selfish.sky.flux import Cutout, Flux, Seeing, learn_seeing
-from keras_selfish.sky.psf import stamps
+from keras_selfish.sky.sources import sightings
+from keras_selfish.sky.sources.flux import Cutout, Flux, Seeing, learn_seeing
+from keras_selfish.sky.subtraction.psf import stamps
 from keras_selfish.tasks.maps.discoveries import Discoveries, vetoes
 from keras_selfish.tasks.maps.objects import Listing
 

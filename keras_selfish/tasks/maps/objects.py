@@ -15,7 +15,7 @@ from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.rows import Rows
 from keras_selfish.exports.original import Original
 from keras_selfish.files import Arrays
-from keras_selfish.sky.flux import Seeing
+from keras_selfish.sky.sources.flux import Seeing
 
 
 @dataclass(frozen=True)

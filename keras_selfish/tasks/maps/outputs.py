@@ -14,7 +14,7 @@ from keras_selfish.data.sizes import at_size
 from keras_selfish.exports.original import Original
 from keras_selfish.files import Arrays, nest, within
 from keras_selfish.report.content import Report
-from keras_selfish.sky.injection import describe_completeness
+from keras_selfish.sky.sources.injection import describe_completeness
 from keras_selfish.tasks.maps import evaluation, reporting
 from keras_selfish.tasks.maps.calibration import Evidence
 from keras_selfish.tasks.maps.completeness import by_injection

@@ -20,8 +20,8 @@ from keras_selfish.files import Arrays
 from keras_selfish.labels.sources import ADDING, SourceLabels, nearest
 from keras_selfish.readers.truth import read_true_sources
 from keras_selfish.settings import MapSettings
-from keras_selfish.sky import heatmaps
-from keras_selfish.sky.flux import Seeing
+from keras_selfish.sky.images import heatmaps
+from keras_selfish.sky.sources.flux import Seeing
 from keras_selfish.tasks.maps import measuring
 from keras_selfish.tasks.maps.label_images import write_label_images
 from keras_selfish.tasks.maps.objects import Candidate, Listing, Objects

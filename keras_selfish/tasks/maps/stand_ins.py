@@ -11,9 +11,9 @@ from keras_selfish.data.rows import ComputedRows, Rows
 from keras_selfish.data.sizes import GroupedRows
 from keras_selfish.data.splits import random_stream, spread_groups
 from keras_selfish.labels.sources import SourceLabels
-from keras_selfish.sky import injection
-from keras_selfish.sky.flux import Seeing
-from keras_selfish.sky.psf import Psf
+from keras_selfish.sky.sources import injection
+from keras_selfish.sky.sources.flux import Seeing
+from keras_selfish.sky.subtraction.psf import Psf
 from keras_selfish.tasks.maps import measuring
 
 _CATALOGUED, _FEWEST_CATALOGUED, _INJECTED = 240, 60, 400

@@ -9,11 +9,12 @@ import sep
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from keras_selfish.sky import flags, psf
-from keras_selfish.sky.difference import Matching, convolve, design_filters, fill, match, spread
-from keras_selfish.sky.fits import Image
-from keras_selfish.sky.heatmaps import find_peaks
-from keras_selfish.sky.psf import Psf, stamps
+from keras_selfish.sky.files.fits import Image
+from keras_selfish.sky.images.heatmaps import find_peaks
+from keras_selfish.sky.sources import flags
+from keras_selfish.sky.subtraction import psf
+from keras_selfish.sky.subtraction.difference import Matching, convolve, design_filters, fill, match, spread
+from keras_selfish.sky.subtraction.psf import Psf, stamps
 
 LEAST_SNR = 3.5
 _SKY_MESH = 64

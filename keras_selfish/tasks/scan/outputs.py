@@ -12,8 +12,10 @@ from keras_selfish.data.problems import some
 from keras_selfish.files import Arrays
 from keras_selfish.report.content import MAX_MAP_ENTRIES, MapEntry, Report
 from keras_selfish.report.write import write_report
-from keras_selfish.sky import flags, heatmaps, injection, sightings, world
-from keras_selfish.sky.fits import Image
+from keras_selfish.sky.files import world
+from keras_selfish.sky.files.fits import Image
+from keras_selfish.sky.images import heatmaps
+from keras_selfish.sky.sources import flags, injection, sightings
 from keras_selfish.tasks.maps.discoveries import Discoveries, in_table, vetoes
 from keras_selfish.tasks.maps.shown import gallery_places
 from keras_selfish.tasks.outputs import Findings

@@ -13,9 +13,10 @@ from keras_selfish import console
 from keras_selfish.data.splits import random_stream
 from keras_selfish.errors import InputError
 from keras_selfish.files import Arrays
-from keras_selfish.sky import injection, psf
-from keras_selfish.sky.fits import Image
-from keras_selfish.sky.psf import Psf, stamps
+from keras_selfish.sky.files.fits import Image
+from keras_selfish.sky.sources import injection
+from keras_selfish.sky.subtraction import psf
+from keras_selfish.sky.subtraction.psf import Psf, stamps
 from keras_selfish.tasks.maps.calibration import accept
 from keras_selfish.tasks.scan import judge
 from keras_selfish.tasks.scan.field import Detections, Field, Plane, nearest, shared_objects

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from keras_selfish.data.tables import read_table
 from keras_selfish.readers.load import load
 from keras_selfish.settings import DataSettings, MapSettings
-from keras_selfish.sky.flux import Seeing
-from keras_selfish.sky.writing import file_stems
+from keras_selfish.sky.files.writing import file_stems
+from keras_selfish.sky.sources.flux import Seeing
 from keras_selfish.tasks.maps.label_images import write_label_images
 from keras_selfish.tasks.maps.objects import Candidate, Listing
 from keras_selfish.tasks.maps.sources import Sources

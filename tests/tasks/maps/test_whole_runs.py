@@ -10,7 +10,7 @@ from keras_selfish.loop.closed import Loop
 from keras_selfish.loop.publish import evaluate, publish
 from keras_selfish.loop.steps import cubes_to_show
 from keras_selfish.runs.folder import open_run
-from keras_selfish.sky.simulate import SkySettings, simulate
+from keras_selfish.sky.simulation.simulate import SkySettings, simulate
 
 QUICK = {
     "gold.folds": 1,

@@ -7,7 +7,7 @@ from commands import read_rows, run
 from star_fields import found_among, star_field, write_frames
 
 from keras_selfish import files
-from keras_selfish.sky import planes
+from keras_selfish.sky.files import planes
 from keras_selfish.tasks.scan import judge, search
 
 

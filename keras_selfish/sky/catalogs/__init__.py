@@ -1,0 +1,1 @@
+"""Tables of positions on the sky, as astronomers write them."""

@@ -1,0 +1,1 @@
+"""From a FITS file to pixels, with their coordinates, exposure, mask and variance."""

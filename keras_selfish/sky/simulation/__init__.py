@@ -1,0 +1,1 @@
+"""A simulated sky, as cutouts and as whole frames."""

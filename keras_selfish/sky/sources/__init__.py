@@ -1,0 +1,1 @@
+"""From a peak in a difference to a measured source."""
