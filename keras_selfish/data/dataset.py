@@ -1,16 +1,14 @@
 """The one form that every reader produces and every task consumes."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from keras_selfish.data.content import Content
 from keras_selfish.data.rows import Rows
 from keras_selfish.data.scaling import unscaled
 from keras_selfish.files import Arrays
-
-if TYPE_CHECKING:
-    from keras_selfish.data.content import Content
 
 INPUTS = "inputs"  # in `decoding`: how `x` was made from `content`
 LabelsT = TypeVar("LabelsT", covariant=True)
@@ -35,7 +33,7 @@ class Dataset(Generic[LabelsT]):
     decoding: dict[str, Any] = field(default_factory=dict)
     keys: np.ndarray | None = None  # (N,) follow the content of each row's files, so that none is decoded twice
     pred_probs: Rows | None = None  # (N, classes) from the user's own model, in the order of the labels' names
-    content: "Content | None" = None  # what a person looks at, where that is not `x`
+    content: Content | None = None  # what a person looks at, where that is not `x`
     encoder: Arrays = field(default_factory=dict)  # the arrays that go with `decoding`
 
     def __len__(self) -> int:

@@ -1,7 +1,6 @@
 """Whether new rows are like those that a run learnt from, by a few statistics of each row."""
 
 import numpy as np
-from scipy import stats
 
 from keras_selfish import console
 from keras_selfish.data.problems import some
@@ -40,6 +39,8 @@ def describe(x: Rows) -> Arrays:
 
 
 def warn_if_unlike(x: Rows, ids: np.ndarray, usual: Arrays) -> None:
+    from scipy import stats  # slow to import
+
     rows, values = _sample(x)
     known, distances = usual["distances"], _distances(values, usual)
     place = min(len(known) - 1, int(_USUAL_SHARE * len(known)))

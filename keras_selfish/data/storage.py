@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from keras_selfish import limits
+from keras_selfish.data.grouped import GroupedRows
 from keras_selfish.data.rows import FileRows, Rows, write_rows
 from keras_selfish.data.scaling import ScaledRows, Scaling, blocks_of, dtype_of
-from keras_selfish.data.sizes import GroupedRows
 
 
 def save_rows(rows: Rows, folder: Path, name: str) -> dict[str, Any]:

@@ -3,12 +3,25 @@
 import hashlib
 import re
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.tables import Table
-from keras_selfish.readers.fingerprint import file_hash
+
+
+def file_hash(path: Path) -> bytes:
+    digest = hashlib.sha256()
+    try:
+        if not path.is_file():
+            return b"missing"
+        with path.open("rb", buffering=0) as file:
+            while block := file.read(2**16):
+                digest.update(block)
+    except (OSError, ValueError):
+        return b"unreadable"  # `load` says what is wrong with it
+    return digest.digest()
 
 
 def content_keys(table: Table, columns: Sequence[str], lines: Sequence[int]) -> np.ndarray:

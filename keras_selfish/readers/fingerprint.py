@@ -14,6 +14,7 @@ from keras_selfish.data.problems import Problems, reading
 from keras_selfish.data.tables.cells import column_name
 from keras_selfish.data.tables.table import grid_of
 from keras_selfish.readers import images, inventory, tfds
+from keras_selfish.readers.earlier import file_hash
 from keras_selfish.readers.transients.packets import alert_files
 from keras_selfish.settings import DataSettings
 
@@ -77,16 +78,3 @@ def _may_name_files(path: Path, settings: DataSettings) -> bool:
     with console.silenced():
         header = grid_of(path, inventory.mapping_of(settings), settings.encoding).header
     return not {"file", "science"}.isdisjoint([*settings.columns, *map(column_name, header)])
-
-
-def file_hash(path: Path) -> bytes:
-    digest = hashlib.sha256()
-    try:
-        if not path.is_file():
-            return b"missing"
-        with path.open("rb", buffering=0) as file:
-            while block := file.read(2**16):
-                digest.update(block)
-    except (OSError, ValueError):
-        return b"unreadable"  # `load` says what is wrong with it
-    return digest.digest()

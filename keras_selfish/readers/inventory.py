@@ -21,7 +21,6 @@ from keras_selfish.readers.columns.gathering import ROLES
 from keras_selfish.readers.gold import draw_gold, merge_gold, with_checked, with_gold
 from keras_selfish.readers.images import is_image_name
 from keras_selfish.readers.streams import Stream
-from keras_selfish.readers.transients.alert_tables import list_alerts, with_positions
 from keras_selfish.readers.transients.alerts import Alerts
 from keras_selfish.readers.transients.packets import alert_files
 from keras_selfish.settings import COLUMNS, DataSettings
@@ -54,6 +53,8 @@ def list_source(source: str, settings: DataSettings, problems: Problems, need_la
     elif idx := idx_files(path := existing(source)):
         contents = _list_idx(*idx, settings)
     elif files := alert_files(path):
+        from keras_selfish.readers.transients.alert_tables import list_alerts  # slow to import
+
         alerts = Alerts(path, files)
         contents = Inventory(
             list_alerts(alerts, settings, partial(_read, settings=settings, of_cutouts=True), problems), alerts=alerts
@@ -81,7 +82,10 @@ def list_source(source: str, settings: DataSettings, problems: Problems, need_la
             extra = _read(Path(settings.gold_table), settings, of_cutouts="science" in contents.table)
             if contents.maps is not None and "label" in extra:
                 raise InputError(f"{extra.path} has class labels, but those of {source} are images; give ids alone")
-            extra = with_positions(contents.alerts, extra, problems) if contents.alerts else extra
+            if contents.alerts:
+                from keras_selfish.readers.transients.alert_tables import with_positions
+
+                extra = with_positions(contents.alerts, extra, problems)
             contents = dataclasses.replace(
                 contents, table=merge_gold(contents.table, extra, problems), unchecked=contents.table
             )

@@ -14,7 +14,7 @@ from keras_selfish import console
 from keras_selfish.data.content import Column, Content, distinct
 from keras_selfish.data.problems import Problems, quoted, some
 from keras_selfish.data.rows import ComputedRows, Rows
-from keras_selfish.data.tables.cells import column_name, name_finder, value_text
+from keras_selfish.data.tables.cells import column_name, is_missing, name_finder, value_text
 from keras_selfish.errors import InputError
 from keras_selfish.readers.columns import meaning
 from keras_selfish.readers.images import is_image_name
@@ -55,12 +55,7 @@ class Columns:
 
     def encode(self, plans: list[Plan], embed: Callable[[int, Column], np.ndarray]) -> Rows:
         """`embed` gets the number of a text column's plan, and its texts."""
-        headers, problems = list(self.content.columns), Problems()
-        find = name_finder(headers, column_name)
-        places = [0] if len(plans) == len(headers) == 1 and self.content.declared else [find(p["name"]) for p in plans]
-        if missing := [plan["name"] for plan, place in zip(plans, places, strict=True) if place is None]:
-            raise InputError(f"{self.source} lacks columns that the run learnt from: {some(missing, 10)}")
-        columns = [self.content.whole(headers[place or 0]) for place in places]
+        columns, problems = list(self._planned(plans)), Problems()
         parts = [part for at in zip(plans, columns, strict=True) for part in self._parts(*at, problems)]
         problems.raise_if_any()
         for number, (plan, column) in enumerate(zip(plans, columns, strict=True)):
@@ -71,6 +66,24 @@ class Columns:
             return np.vstack([part(rows).T for part in parts], dtype=np.float32).T.copy()
 
         return ComputedRows((len(self.content.identity), stacked(np.arange(1)).shape[1]), stacked)
+
+    def empty_rows(self, plans: list[Plan]) -> np.ndarray:
+        empty = np.ones(len(self.content.identity), bool)
+        for column in self._planned(plans):
+            rows = np.flatnonzero(empty)
+            if column.dtype != object:
+                empty[rows] = np.isnan(column[rows])
+            else:
+                empty[rows] = [is_missing(cell.strip()) for cell in column[rows].tolist()]
+        return empty
+
+    def _planned(self, plans: list[Plan]) -> Iterator[Column]:
+        headers = list(self.content.columns)
+        find = name_finder(headers, column_name)
+        places = [0] if len(plans) == len(headers) == 1 and self.content.declared else [find(p["name"]) for p in plans]
+        if missing := [plan["name"] for plan, place in zip(plans, places, strict=True) if place is None]:
+            raise InputError(f"{self.source} lacks columns that the run learnt from: {some(missing, 10)}")
+        return (self.content.whole(headers[place or 0]) for place in places)
 
     def _ignored(self, ignore: str) -> Iterator[str]:
         headers = list(self.content.columns)
@@ -150,6 +163,13 @@ class Columns:
         for row in np.flatnonzero(np.abs(values) > 1e38)[:100].tolist():
             problems.add(f"{self.where(row)}: the column {name} holds {values[row]}; give a finite number, or none")
         return values
+
+
+def width_of(plan: Plan) -> int:
+    """How many features a column gives, unless it is text."""
+    if plan["kind"] == "category":
+        return len(plan["levels"])
+    return int(1 + 2 * len(plan.get("cycles", ())) + plan["gaps"])
 
 
 def _why_unused(name: str, kind: str, column: Column) -> str:
