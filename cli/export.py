@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from keras_selfish.cli.options import out_option, run_option
-from keras_selfish.cli.running import conclude, output_ledger, working_loop
+from keras_selfish.cli.running import conclude, working_loop
 
 
 @click.command()
@@ -16,8 +16,9 @@ def export(folder: Path, out: Path) -> None:
 
     That is your table with all its columns, class folders or an .npz file. A catalogue gains the accepted sources.
     """
-    ledger = output_ledger(out)
-    with working_loop(folder, create=False) as loop:
+    from keras_selfish.runs.out_folder import output_folder
+
+    with output_folder(out, "export", [folder]) as ledger, working_loop(folder, create=False) as loop:
         from keras_selfish.loop import export as repaired
 
         found = repaired.export(loop, ledger)

@@ -2,11 +2,9 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-
-import filelock
 
 from keras_selfish import console, files
 from keras_selfish.data.dataset import Dataset
@@ -16,6 +14,7 @@ from keras_selfish.runs import changes, decoded, manifest
 from keras_selfish.runs import config as configs
 from keras_selfish.runs.inputs import Origin
 from keras_selfish.runs.ledger import Ledger, files_in
+from keras_selfish.runs.locking import locked
 from keras_selfish.runs.manifest import Manifest, Round
 from keras_selfish.runs.migrations import open_manifest
 from keras_selfish.settings import Config
@@ -88,15 +87,18 @@ def open_run(
     values = {**(overrides or {}), **({} if seed is None else {"seed": seed})}
     own = GivenModel.read(model) if isinstance(model, Path) else model
     request = changes.Request(data, config, values, own, restart, reads_source=create)
-    with _locked(folder):
+    with locked(folder / _LOCK, console.worded("--run", "run="), folder / manifest.CONFIG):
         old = open_manifest(folder, restart) if manifest.exists(folder) else None
         ledger = Ledger.of_run(folder)
+        if not ledger.is_whole:
+            ledger.save()
         try:
             record = changes.settle(ledger, old, request)
         except BaseException:
             if not manifest.exists(folder):
                 ledger.remove(*ledger.groups)
                 ledger.path.unlink(missing_ok=True)
+                ledger.spare.unlink(missing_ok=True)
             raise
         yield Run(ledger, record, request)
 
@@ -112,30 +114,9 @@ def _require_free(folder: Path) -> None:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, not a folder.")
     ledger = Ledger.of_run(folder)
-    own = {_LOCK, *ledger.names(), *[ledger.path.name] * bool(ledger.groups)}
+    own = {_LOCK, ledger.spare.name, *ledger.names(), *[ledger.path.name] * bool(ledger.groups)}
     for path in folder.iterdir() if folder.exists() else ():
         inner = [f"{path.name}/{name}" for name in files_in(path)] if path.name in ledger.groups else []
         if not path.name.startswith(files.PARTIAL_PREFIX) and not own.issuperset(inner or [path.name]):
             option = console.worded("--run", "run=")
             raise InputError(f"{folder} holds other files and is not a run. Give {option} a new or empty folder.")
-
-
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """A folder that has not become a run is left as it was found."""
-    made = not folder.exists()
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = filelock.FileLock(folder / _LOCK).acquire(blocking=False)
-    except filelock.Timeout:
-        another = console.worded("--run", "run=")
-        raise InputError(f"Another process is working on {folder}. Wait for it, or use another {another}.") from None
-    try:
-        with lock:
-            yield
-    finally:
-        if not (folder / manifest.CONFIG).exists():
-            (folder / _LOCK).unlink(missing_ok=True)
-            with suppress(OSError):
-                if made:
-                    folder.rmdir()
