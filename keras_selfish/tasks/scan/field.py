@@ -107,13 +107,13 @@ class Field:
         self._whitening, self._profile = filters.whitening, filters.profile
         self._matched = filters.profile[::-1, ::-1] / np.square(filters.profile).sum()
         self.radius = math.ceil(1.5 * self.psf.fwhm) + 1
-        self._host = self._flux_map(self._static)[1]
+        self.host = self._flux_map(self._static)[1]
         self._weights = np.square(self.psf.stamp(self.radius)) / np.square(self.psf.stamp(self.radius)).sum()
         shares = np.array(
             [np.square(self._flux_map(self._in_box(kernel))[1]).sum() for kernel in vars(self.matching).values()]
         )
-        self._science_share = float(shares[0] / shares.sum())
-        variance = self._science_share * science.variance + (1 - self._science_share) * template.variance
+        self.science_share = float(shares[0] / shares.sum())
+        variance = self.science_share * science.variance + (1 - self.science_share) * template.variance
         self._variance = convolve(variance - 1, self._weights).clip(-0.9) + 1
         flux = self._flux_map(self._difference(science.pixels))[1]
         self.sky_error = spread((flux / np.sqrt(self._variance))[self.usable]) or 1.0
@@ -122,9 +122,15 @@ class Field:
         """Of the flux of a faint source."""
         return self.sky_error * np.sqrt(stamps(self._variance, positions, 0)[:, 0, 0])
 
+    def planes(self) -> list[np.ndarray]:
+        """The flux, its error and the difference, in the science file's unit."""
+        difference = self._difference(self.science.pixels)
+        planes = self._flux_map(difference)[1], self.sky_error * np.sqrt(self._variance), difference
+        return [np.where(self.usable, plane * self.science.noise, np.nan) for plane in planes]
+
     def hosts(self) -> np.ndarray:
         """Places of the template's objects, but for those that are plainly stars."""
-        positions, heights = find_peaks(self._host / self.sky_error, 3, self.radius)
+        positions, heights = find_peaks(self.host / self.sky_error, 3, self.radius)
         return positions[(heights < 15) | (self._host_breadth(positions) > 1.12)]
 
     def residual(self, science: np.ndarray) -> np.ndarray:
@@ -146,7 +152,7 @@ class Field:
         error = self.error_at(positions)
         if added is not None:  # the variance plane knows nothing of added light
             shot = self.science.shot * stamps(added, positions, self.radius).clip(0) * self._weights
-            error = np.hypot(error, self.sky_error * np.sqrt(self._science_share * shot.sum(axis=(1, 2))))
+            error = np.hypot(error, self.sky_error * np.sqrt(self.science_share * shot.sum(axis=(1, 2))))
         residual = self.residual(science)
         level = spread(residual[::3, ::3][self.usable[::3, ::3]]) * self.error_at(positions) / self.sky_error
         sharpness = flags.sharpness(
@@ -189,7 +195,7 @@ class Field:
         across = (patches[:, 2, 0] + patches[:, 2, 4]) / (2 * peak), (patches[:, 0, 2] + patches[:, 4, 2]) / (2 * peak)
         slanted = (patches[:, 0, 0] + patches[:, 4, 4] - patches[:, 0, 4] - patches[:, 4, 0]) / (4 * peak)
         wide, near = stamps(snr_map, positions, 3 * size), stamps(snr_map, positions, size + 1)
-        host = stamps(self._host, positions, size)
+        host = stamps(self.host, positions, size)
         return np.column_stack(
             [
                 snr.clip(max=60),
@@ -224,7 +230,7 @@ class Field:
         middle = np.array([[len(star) // 2] * 2])
         ratios = [
             (one[:, ring].mean(axis=1) / one.max(axis=(1, 2)).clip(1e-9))
-            for one in (stamps(self._host, positions, self.radius), stamps(star, middle, self.radius))
+            for one in (stamps(self.host, positions, self.radius), stamps(star, middle, self.radius))
         ]
         return 1 + (ratios[0] - ratios[1]) / (1 - ratios[1])
 

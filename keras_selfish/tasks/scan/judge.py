@@ -51,5 +51,13 @@ def calibrate(injected: np.ndarray, swapped: np.ndarray, own: np.ndarray) -> tup
     return float(slope), float(offset + logit(share))
 
 
+def accept(scores: np.ndarray, purity: float) -> np.ndarray:
+    """The longest head of descending `scores` whose mean is at least `purity`.
+
+    A long list of clear sources must not make room for detections that are likelier false than real.
+    """
+    return (np.cumsum(scores) >= purity * np.arange(1, len(scores) + 1)) & (scores >= min(purity, 0.5))
+
+
 def _predict(forest: RandomForestClassifier, features: np.ndarray) -> np.ndarray:
     return forest.predict_proba(features)[:, 1] if len(features) else np.empty(0)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from keras_selfish import console
 from keras_selfish.data.splits import random_stream
@@ -17,7 +17,6 @@ from keras_selfish.sky.files.fits import Image
 from keras_selfish.sky.sources import injection
 from keras_selfish.sky.subtraction import psf
 from keras_selfish.sky.subtraction.psf import Psf, stamps
-from keras_selfish.tasks.maps.calibration import accept
 from keras_selfish.tasks.scan import judge
 from keras_selfish.tasks.scan.field import Detections, Field, Plane, nearest, shared_objects
 
@@ -42,6 +41,19 @@ class Reader:
 
 
 def search(science: Image, template: Image, name: str, purity: float, reader: Reader | None, seed: int) -> Arrays:
+    found = search_frames(science, template, name, reader, seed)
+    accepted = judge.accept(found["score"], purity)
+    least = min(found["score"][accepted].min(initial=1), purity)
+    return {key: values for key, values in found.items() if values.ndim and "/" not in key} | {
+        "accepted": accepted,
+        "injected/snr": found["injected/snr"],
+        "injected/found": found["injected/score"] >= least,
+        "psf": np.array([found["fwhm"], found["psf_stars"]]),
+        "sky_error": found["sky_error"],
+    }
+
+
+def search_frames(science: Image, template: Image, name: str, reader: Reader | None, seed: int) -> Arrays:
     """A column for each property of the candidates, best first; and, under `injected/`, of the sources that test it."""
     shape = science.pixels.shape
     if min(shape) < _SMALLEST_SIDE:
@@ -51,11 +63,15 @@ def search(science: Image, template: Image, name: str, purity: float, reader: Re
     whole = _middle_field(science, template, name)
     usable = np.count_nonzero(np.isfinite(science.pixels) & np.isfinite(template.pixels))
     parts: dict[str, list[Arrays]] = {kind: [] for kind in ("own", "swapped", "artefacts", "training", "testing")}
-    trials, blocks = [], list(_blocks(shape))
+    trials, blocks, stars = [], list(_blocks(shape)), []
+    planes = np.full((3, *shape), np.nan, np.float32)
     with console.progress(f"Searching {name}", len(blocks), "blocks") as bar:
         for number, (window, core) in enumerate(blocks):
             if field := whole if len(blocks) == 1 else _block_field(science, template, window, whole):
                 block = _Block(field, window, core, shape, reader, random_stream(seed, "scan", number))
+                for plane, part in zip(planes, field.planes(), strict=True):
+                    plane[window][core] = part[core]
+                stars.append(block.stars())
                 share = np.count_nonzero(block.searched) / usable
                 parts["own"].append(block.describe(block.own, shown=True))
                 parts["swapped"].append(block.describe(field.detect(sign=-1), swapped=True))
@@ -77,17 +93,27 @@ def search(science: Image, template: Image, name: str, purity: float, reader: Re
     )
     order = np.lexsort((-own["flux"] / own["flux_err"], -own["score"]))
     own = {key: values[order] for key, values in own.items() if key not in ("features", "cutout", "place")}
-    # A long list of clear sources must not make room for detections that are likelier false than real.
-    own["accepted"] = accept(own["score"], purity, min(purity, 0.5))
-    recovered = np.count_nonzero(own["accepted"]) and own["score"][own["accepted"]].min()
-    passed = testing["truth"][test_scores >= min(recovered or purity, purity)]
     tested = np.concatenate(trials)
-    return own | {
-        "injected/snr": tested,
-        "injected/found": np.isin(tested, passed),
-        "psf": np.array([whole.psf.fwhm, whole.psf.stars]),
-        "sky_error": np.array(whole.sky_error * whole.science.noise),
+    scores = dict(zip(testing["truth"], test_scores, strict=True))
+    prior = logit((own["score"].sum() + 1) / (len(own["score"]) + 2))
+    figures = {
+        "fwhm": whole.psf.fwhm,
+        "psf_stars": whole.psf.stars,
+        "sky_error": whole.sky_error * whole.science.noise,
+        "shot": whole.science.shot * whole.science.noise * 1.3,
+        "template_share": 1 - whole.science_share,
+        "flux_ratio": whole.matching.flux_ratio * whole.science.noise / whole.template.noise,
+        "flux_floor": 0.01,
+        "prior_log_odds": prior,
     }
+    return (
+        own
+        | {"log_ratio": logit(own["score"].clip(1e-9, 1 - 1e-9)) - prior}
+        | {"injected/snr": tested, "injected/score": np.array([scores.get(one, 0.0) for one in tested])}
+        | dict(zip(("planes/flux", "planes/flux_err", "planes/difference"), planes, strict=True))
+        | _joined(stars, True)
+        | {key: np.array(value) for key, value in figures.items()}
+    )
 
 
 class _Block:
@@ -116,6 +142,7 @@ class _Block:
         edge = np.minimum(places, self._frame - 1 - places).min(axis=1) < field.psf.fwhm
         columns = {"position": places, "features": found.features, "edge": edge, **found.flags}
         columns |= {"flux": found.flux * field.science.noise, "flux_err": found.error * field.science.noise}
+        columns["host_flux"] = stamps(field.host, found.positions, 0)[:, 0, 0] * field.science.noise
         kept = self._is_inside(found.positions) & (found.flux / found.error >= (_RUN_SNR if self._reader else 0))
         columns, positions = {key: values[kept] for key, values in columns.items()}, found.positions[kept]
         science = field.science.pixels if added is None else field.science.pixels + added
@@ -128,6 +155,19 @@ class _Block:
         if self._reader:
             columns["cutout"], columns["place"] = self._cutouts(pair[:: -1 if swapped else 1], positions, self._reader)
         return columns
+
+    def stars(self) -> Arrays:
+        field = self.field
+        places = shared_objects(field.science, field.template)
+        places = places[self._is_inside(places)]
+        models = np.reshape([field.psf.stamp(9, *(one - np.rint(one))) for one in places], (-1, 19, 19))
+        norms = np.square(models).sum(axis=(1, 2))
+        flux = (stamps(field.science.pixels, places, 9) * models).sum(axis=(1, 2)) / norms * field.science.noise
+        return {
+            "stars/position": places + self._corner,
+            "stars/flux": flux,
+            "stars/flux_err": field.science.noise / np.sqrt(norms),
+        }
 
     def sources(self, count: int, for_training: bool) -> tuple[list[Arrays], list[np.ndarray]]:
         """The detections of injected sources, each with the S/N that it was given as `truth`; and all those S/N."""
