@@ -2,7 +2,7 @@
 
 import shutil
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,37 +10,62 @@ import numpy as np
 from keras_selfish import limits
 from keras_selfish.data.rows import ComputedRows, Rows
 from keras_selfish.data.scaling import dtype_of, unscaled
+from keras_selfish.data.tables.cells import is_number
+from keras_selfish.exports import own_copy
+from keras_selfish.exports.edits import Typed
 from keras_selfish.exports.original import Original
+from keras_selfish.exports.repair import Repair
 from keras_selfish.labels.masks import MaskLabels
 from keras_selfish.readers import streams
 from keras_selfish.readers.streams import Stream
 
 
-def write_own_copy(original: Original, y: Rows) -> Path:
-    """From the rows that the run keeps."""
-    data, path = original.data, original.stage / "data.npz"
-    x = streams.stream_of(data.as_read)
-    arrays: dict[str, Stream | np.ndarray] = {"x": x, "y": streams.stream_of(y), "gold": data.gold, "id": data.ids}
-    if len(np.unique(data.groups)) < len(data):
-        arrays["object"] = data.groups
-    if data.pred_probs is not None:
-        arrays["pred_probs"] = streams.stream_of(data.pred_probs)
-    if data.content and data.content.pictures is None:
-        del arrays["x"]
-    limits.check_disk(original.stage, x.nbytes, "the arrays")
-    streams.write_npz(path, arrays)
-    return path
+def write_labels(repair: Repair) -> Path:
+    """Rows whose label stays keep their values of `y`, and `y` its type where that can hold the new ones."""
+    original, cells = repair.original, repair.new_cells()
+    assert original.source
+    rows = np.array([-1 if row is None else row for row in repair.rows_of(original.table)])
+    if "y" in streams.npz_names(original.source):
+        old = streams.open_npz(original.source, "y").whole()
+        y = _edited(old, original.table["label"], cells, repair.tags)
+    else:
+        y = repair.as_array([None if row < 0 else repair.values[row] for row in rows])
+        old = repair.as_array([None] * len(rows))
+    return _write_with(original, y, own_copy.audit_arrays(original, old, np.isin(range(len(rows)), list(cells)), rows))
 
 
-def write_with(original: Original, y: Stream | np.ndarray) -> Path:
+def _edited(y: np.ndarray, texts: list[str], cells: dict[int, Typed], tags: Sequence[str]) -> np.ndarray:
+    first, lines = {text: line for line, text in reversed(list(enumerate(texts)))}, list(cells)
+    values = [cell.value for cell in cells.values()]
+    if y.size > len(y) and tags:
+        new = np.array([[tag in value for tag in tags] for value in values])
+    elif first.keys() >= set(cells.values()):
+        new = y[[first[cell] for cell in cells.values()]]
+    elif y.size > len(y) and all(cell.isdecimal() and int(cell) < y.shape[1] for cell in cells.values()):
+        new = np.eye(y.shape[1], dtype=y.dtype)[list(map(int, values))]
+    elif y.size == len(y) and y.dtype.kind in "uif" and all(is_number(str(value)) for value in values):
+        new = np.array(values).astype(float)
+        y = y if y.dtype.kind == "f" or (new.astype(y.dtype) == new).all() else y.astype(float)
+    else:  # such as a class that only the gold table has
+        whole = np.array([cells.get(line, text) for line, text in enumerate(texts)], str)
+        whole = np.char.encode(whole) if y.dtype.kind == "S" else whole
+        return whole.reshape(y.shape) if y.size == len(y) else whole
+    y = y.copy()
+    y[lines] = new.reshape(len(lines), *y.shape[1:])
+    return y
+
+
+def _write_with(original: Original, y: Stream | np.ndarray, audit: dict[str, np.ndarray]) -> Path:
     """The user's file with another `y`. Its other arrays are copied unread."""
     assert original.source
     arrays, path = {"y": y}, original.stage / original.source.name
+    own = streams.npz_names(original.source)
+    arrays |= {own_copy.unused_name(name, own): values for name, values in audit.items()}
     if original.settings.gold_table:
         arrays["gold"] = np.isin(original.table["id"], original.data.ids[original.data.gold])
     limits.check_disk(original.stage, original.source.stat().st_size, "the arrays")
     with zipfile.ZipFile(original.source) as old:
-        compression = old.getinfo("y.npy").compress_type
+        compression = old.infolist()[0].compress_type
         streams.write_npz(path, arrays, compression)
         with zipfile.ZipFile(path, "a", compression) as new:
             for name in old.namelist():
@@ -54,7 +79,7 @@ def write_masks(original: Original, given: MaskLabels, corrected: Rows) -> Path:
     shape = (len(corrected), *given.shape)
     repaired = ComputedRows(shape, lambda rows: given.in_given_form(corrected[rows]))
     if original.source is None:
-        return write_own_copy(original, repaired)
+        return own_copy.write_arrays(original, repaired)
     y = streams.open_npz(original.source, "y")
     stored = dtype_of(unscaled(given.maps))
 
@@ -68,4 +93,4 @@ def write_masks(original: Original, given: MaskLabels, corrected: Rows) -> Path:
                 block[used] = np.where(new == block[used].astype(stored), block[used], new)
             yield block
 
-    return write_with(original, Stream(y.name, y.shape, y.dtype, blocks))
+    return _write_with(original, Stream(y.name, y.shape, y.dtype, blocks), {})

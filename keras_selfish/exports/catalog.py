@@ -10,8 +10,9 @@ from scipy.spatial.distance import cdist
 from keras_selfish import console
 from keras_selfish.data.problems import Problems
 from keras_selfish.exports.alerts import write_alert_table
-from keras_selfish.exports.edits import Cells, Edits, common_edits, moved_cells, write_edited
+from keras_selfish.exports.edits import Cells, Edits, common_edits, moved_cells
 from keras_selfish.exports.original import Original
+from keras_selfish.exports.tables import write_edited
 from keras_selfish.labels.sources import SourceLabels
 from keras_selfish.readers.transients.catalog import SAME_SOURCE
 from keras_selfish.sky.catalogs.naming import PIXEL_COLUMNS, SKY_COLUMNS

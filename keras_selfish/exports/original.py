@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
+
 from keras_selfish import console
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.problems import Problems, some
@@ -20,6 +22,7 @@ class Original:
     data: Dataset
     stage: Path  # files are written here,
     out: Path  # and then moved here, so paths in them start here
+    confidence: np.ndarray | None = None  # in each row's label, if the export is to show what changed
 
     @cached_property
     def table(self) -> Table:
