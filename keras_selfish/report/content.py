@@ -3,11 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from keras_selfish.labels.base import Position, Verdict
+from keras_selfish.report.gallery import Gallery
 
 MAX_CLASS_ENTRIES = 1000
 MAX_MAP_ENTRIES = 300
@@ -20,7 +21,7 @@ Unit = Literal["share", "count", "number"]  # a share lies in [0, 1] and is show
 Role = Literal["", "judged", "gold", "check"]
 
 
-def entry_limit(row_shape: tuple[int, ...], cube_shape: tuple[int, ...]) -> int:
+def entry_limit(row_shape: tuple[int, ...], cube_shape: tuple[int, ...] = (1, 1)) -> int:
     """How many entries a task should supply, given the shapes of one input row and of its cube.
 
     Each entry is evolved again and held in memory, so large rows get fewer: 1,000 for small images with class
@@ -62,6 +63,28 @@ class PurityCurve:
     recall: np.ndarray  # (points,)
     purity: np.ndarray  # (points,)
     chosen: tuple[float, float] | None = None  # recall and purity at the threshold that sets `accepted`
+
+
+@dataclass(frozen=True)
+class Annotator:
+    name: str
+    votes: int
+    figures: Sequence[Figure] = ()  # the same for each annotator, such as accuracy, or bias and spread
+    remarks: Sequence[str] = ()  # such as "careless"
+    confusions: Sequence[tuple[str, str, float]] = ()  # a true class, the class that they give it, and how often
+
+
+class Point(NamedTuple):
+    """Of a light curve: the flux at an object's place in one frame. An unknown number is NaN."""
+
+    mjd: float
+    flux: float
+    flux_err: float
+    band: str
+    mag: float = math.nan
+    mag_err: float = math.nan
+    limit_mag: float = math.nan
+    detected: bool = True
 
 
 @dataclass(frozen=True)
@@ -112,6 +135,9 @@ class MapEntry:
     sources: Sequence[Position] | None = None  # those catalogued in a whole cutout
     role: Role = ""
     family: str = ""  # entries that share one are judged side by side
+    # Of a scan's object, whose verdict is on its id alone: what the saved table says of it, such as RA and Dec.
+    record: Mapping[str, float | str] = field(default_factory=dict)
+    photometry: Sequence[Point] = ()  # drawn in place of `light_curve`
 
     @property
     def page(self) -> str:
@@ -151,3 +177,5 @@ class Report:
     sample_note: str = ""  # what more checks of the random sample would gain; empty where there is no such queue
     gold_table: GoldTable | None = None  # for a page that is only for checking rows
     restated: Sequence[str] = ()  # sentences of the terminal's summary that the page leaves to its figures
+    gallery: Gallery | None = None  # in place of `entries`, where there are too many to make them all
+    annotators: Sequence[Annotator] = ()

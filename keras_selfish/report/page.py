@@ -10,7 +10,7 @@ import jinja2
 from keras_selfish.report import charts
 from keras_selfish.report.comparison import compare
 from keras_selfish.report.content import NoiseMatrix, PurityCurve, Report
-from keras_selfish.report.gallery import Gallery, build_gallery
+from keras_selfish.report.packing import Gallery, build_gallery
 
 MAX_BYTES = 19_000_000
 _GALLERY_MARKUP_BYTES = 50_000

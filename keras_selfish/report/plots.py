@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from keras_selfish import files
 from keras_selfish.report import pictures
 from keras_selfish.report.content import ClassEntry, MapEntry, Report
-from keras_selfish.report.gallery import leading_classes
+from keras_selfish.report.packing import leading_classes
 
 _EXAMPLES = 4
 _FRAMES_PER_ROW = 8

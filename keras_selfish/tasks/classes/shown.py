@@ -12,10 +12,10 @@ from keras_selfish.data.splits import random_stream
 from keras_selfish.labels.classes import UNLABELLED, ClassLabels
 from keras_selfish.report.content import ClassEntry, Role, SimilarRow, entry_limit
 from keras_selfish.report.plain import plain_entry
+from keras_selfish.report.similar import Neighbours
 from keras_selfish.tasks.classes.decisions import Decisions
 from keras_selfish.tasks.classes.noise_model import temper
 from keras_selfish.tasks.classes.queues import QUEUE_ROWS, random_queue, teaching_queue
-from keras_selfish.tasks.classes.similar import most_similar
 from keras_selfish.tasks.outputs import Evolve
 
 _LIKELIEST, _SIMILAR = 4, 3
@@ -64,7 +64,9 @@ class Shown:
                 family=f"{self.data.groups[first_copy.get(row, row)]}",
                 lesson=lesson_of.get(row),
             )
-            for row, similar in zip(rows.tolist(), most_similar(self.data.x, rows, self._pool(), _SIMILAR), strict=True)
+            for row, similar in zip(
+                rows.tolist(), Neighbours(self.data.x, self._pool()).of(rows, _SIMILAR), strict=True
+            )
         ]
         return [*self._sample(length, int(_JUDGED_SHARE * limit), asked), *entries]
 
