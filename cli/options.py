@@ -18,14 +18,19 @@ def _together(*options: Decorator) -> Decorator:
     return decorate
 
 
-def _note_backbone(context: click.Context, _option: click.Parameter, name: str | None) -> None:
-    context.meta["backbone"] = {"data.backbone": name} if name else {}
+def _setting_option(flag: str, key: str, **details: Any) -> Decorator:
+    """A flag that stands for one setting. It is eager, so that it is known when the overrides are gathered."""
+
+    def note(context: click.Context, _option: click.Parameter, value: str | None) -> None:
+        context.meta.setdefault("settings", {}).update({key: value} if value else {})
+
+    return click.option(flag, is_eager=True, expose_value=False, callback=note, **details)
 
 
 def _parse_overrides(context: click.Context, _option: click.Parameter, assignments: tuple[str, ...]) -> dict[str, Any]:
     from keras_selfish.runs.config import parse_overrides
 
-    return parse_overrides(assignments) | context.meta.get("backbone", {})
+    return parse_overrides(assignments) | context.meta.get("settings", {})
 
 
 overrides_option = click.option(
@@ -34,10 +39,26 @@ overrides_option = click.option(
 )  # fmt: skip
 
 
-# Eager, so that it is known when the overrides are gathered.
-backbone_option = click.option(
-    "--backbone", metavar="auto|NAME|FOLDER", is_eager=True, expose_value=False, callback=_note_backbone,
+backbone_option = _setting_option(
+    "--backbone", "data.backbone", metavar="auto|NAME|FOLDER",
     help="Embed photographs or text with a pretrained network. Nothing is downloaded without it.",
+)  # fmt: skip
+
+_task_option = _setting_option(
+    "--task", "data.task", type=click.Choice(["auto", "classes", "multilabel", "regression"]),
+    help="Whether a label is a class, several tags or a number.  [default: auto]",
+)  # fmt: skip
+
+_votes_option = _setting_option(
+    "--votes",
+    "data.votes",
+    metavar="FILE",
+    help="Several annotators' labels: id,annotator,label, or a column for each.",
+)
+
+_caution_option = _setting_option(
+    "--caution", "classes.caution", type=click.Choice(["auto", "high", "low"]),
+    help="high changes only labels that look like slips; low takes overlap for noise too.  [default: auto]",
 )  # fmt: skip
 
 
@@ -45,6 +66,8 @@ def _source_options(required: bool) -> Decorator:
     return _together(
         click.option("--data", required=required, metavar="SOURCE", help="A table, .npz, folder, alerts or tfds:NAME."),
         click.option("--config", metavar="NAME|FILE", help="A recipe (default, paper, paper-gpu, demo) or TOML file."),
+        _task_option,
+        _votes_option,
         overrides_option,
     )
 
@@ -69,6 +92,7 @@ step_options = _together(
     run_option,
     _source_options(required=False),
     backbone_option,
+    _caution_option,
     click.option("--seed", type=int, help="Seeds all that is random.  [default: 0]"),
     click.option(
         "--model", type=click.Path(exists=True, dir_okay=False, path_type=Path), metavar="FILE.keras",

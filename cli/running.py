@@ -17,15 +17,13 @@ if TYPE_CHECKING:
 @contextmanager
 def working_loop(folder: Path, workers: int = 0, ray_address: str | None = None, **inputs: Any) -> Iterator["Loop"]:
     """The loop of a new or existing run. Inputs are checked before TensorFlow starts, so that errors come at once."""
-    from keras_selfish.backend import begin_run, start_quietly
+    from keras_selfish.backend import own_process, start_quietly
     from keras_selfish.readers.embeddings.compute import spread_over
     from keras_selfish.runs.folder import open_run
 
-    if (inputs.get("data") or "").startswith("tfds:") or inputs.get("overrides", {}).get("data.backbone"):
+    if (inputs.get("data") or "").startswith("tfds:"):
         start_quietly()
-    with spread_over(workers, ray_address), open_run(folder, **inputs) as run:
-        start_quietly()
-        begin_run()
+    with own_process(), spread_over(workers, ray_address), open_run(folder, **inputs) as run:
         from keras_selfish.loop.closed import Loop
         from keras_selfish.tasks.recipe import Resources
 

@@ -1,6 +1,6 @@
 """Repair wrong labels with Selfish Evolution.
 
-The names in `__all__` are the whole public API. They load on first use, since TensorFlow is slow to import.
+The names in `__all__` are the whole public API. They load on first use, and TensorFlow only where a network needs it.
 """
 
 import importlib
@@ -39,6 +39,7 @@ _MODULES = {
     "load_run": "api",
     "relabel": "api",
 }
+_NEED_KERAS = ("Evolver", "Support", "load_model")
 
 backend.prefer_onednn()
 
@@ -46,5 +47,6 @@ backend.prefer_onednn()
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    backend.load()
+    if name in _NEED_KERAS:
+        backend.load()
     return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -1,20 +1,19 @@
 """`relabel` and `load_run`."""
 
+import sys
 import tempfile
 from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
-
-import keras
+from typing import TYPE_CHECKING, Any
 
 from keras_selfish import backend, console
+from keras_selfish.data.rows import Rows
 from keras_selfish.errors import InputError
 from keras_selfish.loop.closed import Loop
 from keras_selfish.loop.predict import open_fitted
 from keras_selfish.loop.publish import conclude, publish
-from keras_selfish.models.given import expectation_of
-from keras_selfish.models.saving import as_given, build_on
+from keras_selfish.models.given import GivenModel, expectation_of
 from keras_selfish.readers.arrays import from_arrays
 from keras_selfish.readers.features import with_features
 from keras_selfish.results import FittedRun, Result, restoring
@@ -22,13 +21,16 @@ from keras_selfish.runs.config import data_settings
 from keras_selfish.runs.folder import open_run, scales_arrays
 from keras_selfish.tasks.recipe import Resources
 
+if TYPE_CHECKING:
+    import keras
+
 
 @console.speaking_python()
 def relabel(
     x: Any,
     y: Any,
     gold: Any = None,
-    model: keras.Model | None = None,
+    model: "keras.Model | None" = None,
     *,
     gold_label: Any = None,
     ids: Any = None,
@@ -41,6 +43,8 @@ def relabel(
     seed: int | None = None,
     run: str | Path | None = None,
     restart: bool = False,
+    task: str | None = None,
+    caution: str | None = None,
 ) -> Result:
     """Repair the labels `y` of the rows that are not `gold`.
 
@@ -67,6 +71,9 @@ def relabel(
         run: A folder in which to keep the work and write the report. The same call resumes it, and a call with
             more rows or more gold continues it.
         restart: Discard what `run` has computed, and start it again. Verdicts are kept.
+        task: "classes", "multilabel" or "regression". By default it is told from `y`, and the run says what it chose.
+        caution: "high" changes only labels that look like slips, and "low" takes overlap between classes for noise
+            too. By default the run chooses, and says why.
 
     Returns:
         A `Result` whose `labels` have the values, shape and dtype of `y`.
@@ -81,8 +88,8 @@ def relabel(
         Result(300 rows, 60 changed)
     """
     _check_model(model)
-    backend.begin_run()
-    overrides = dict(settings or {}) | ({"data.backbone": backbone} if backbone else {})
+    named = {"data.backbone": backbone, "data.task": task, "classes.caution": caution}
+    overrides = dict(settings or {}) | {key: value for key, value in named.items() if value}
     if super_epochs is not None:
         overrides |= {"loop.super_epochs": super_epochs, "loop.stop_early": False}
     with ExitStack() as stack:
@@ -91,7 +98,7 @@ def relabel(
         data = from_arrays(x, y, gold, ids, groups, scale, probabilities=pred_probs, gold_label=gold_label)
         if model is not None:  # it has to be built on the rows that it will read
             data = with_features(data, data_settings(config, overrides), scale)
-        own = None if model is None else as_given(build_on(model, data.x))
+        own = _as_given(model, data.x)
         stack.enter_context(restoring(own))
         opened = stack.enter_context(
             open_run(folder, data=data, config=config, overrides=overrides, seed=seed, model=own, restart=restart)
@@ -102,7 +109,7 @@ def relabel(
 
 
 @console.speaking_python()
-def load_run(run: str | Path, model: keras.Model | None = None) -> FittedRun:
+def load_run(run: str | Path, model: "keras.Model | None" = None) -> FittedRun:
     """Open a finished run, to label new rows with it. Its data and gold are not needed.
 
     Args:
@@ -121,10 +128,18 @@ def load_run(run: str | Path, model: keras.Model | None = None) -> FittedRun:
         ['left']
     """
     _check_model(model)
+    return FittedRun(open_fitted(Path(run).expanduser(), _as_given(model)))
+
+
+def _as_given(model: Any, x: Rows | None = None) -> GivenModel | None:
+    if model is None:
+        return None
     backend.begin_run()
-    return FittedRun(open_fitted(Path(run).expanduser(), None if model is None else as_given(model)))
+    from keras_selfish.models.saving import as_given, build_on
+
+    return as_given(model if x is None else build_on(model, x))
 
 
 def _check_model(model: object) -> None:
-    if model is not None and not isinstance(model, keras.Model):
+    if model is not None and not ("keras" in sys.modules and isinstance(model, sys.modules["keras"].Model)):
         raise InputError(f"model must be a keras.Model or None; received {type(model).__name__}.")

@@ -13,6 +13,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from keras_selfish.errors import InputError, SelfishError
@@ -22,6 +23,7 @@ _LOG_LINE = re.compile(
     rb"[IWE]\d{4} |\d{4}-\d\d-\d\d [\d:.]+: [IWE] "
     rb"|WARNING: All log messages|To enable the following|Skipping registering"
 )
+_OWN_PROCESS = ContextVar("own_process", default=False)
 _NO_MEMORY = re.compile("out.of.memory|Dst tensor is not initialized|ALLOC_FAILED", re.IGNORECASE)
 
 
@@ -49,13 +51,28 @@ def load() -> None:
     import keras
 
     _require_tensorflow(keras.config.backend())
+    if _OWN_PROCESS.get():
+        _configure()
+
+
+@contextmanager
+def own_process() -> Iterator[None]:
+    """If TensorFlow is loaded within, it is set up as we need it, whatever `keras.json` says."""
+    os.environ["KERAS_BACKEND"] = "tensorflow"
+    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
+    token = _OWN_PROCESS.set(True)
+    try:
+        yield
+    finally:
+        _OWN_PROCESS.reset(token)
 
 
 def start_quietly() -> None:
-    """Set up a process of our own, whatever `keras.json` says."""
-    os.environ["KERAS_BACKEND"] = "tensorflow"
-    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
-    load()
+    with own_process():
+        load()
+
+
+def _configure() -> None:
     import keras
     import tensorflow as tf
 
@@ -71,13 +88,18 @@ def begin_run() -> None:
     load()
     import keras
 
-    from keras_selfish import console
-
     for name, needed in (("image_data_format", "channels_last"), ("floatx", "float32")):
         if (found := getattr(keras.config, name)()) != needed:
             raise InputError(
                 f"Keras's {name} is {found}, and a run needs {needed}: keras.config.set_{name}({needed!r})"
             )
+    _say_device()
+
+
+@functools.cache
+def _say_device() -> None:
+    from keras_selfish import console
+
     if gpus():
         console.say(f"Running on the GPU ({gpus()[0]}).")
         return

@@ -16,7 +16,6 @@ from keras_selfish.loop.fitted import Fitted
 from keras_selfish.models.given import GivenModel
 from keras_selfish.tasks.outputs import Answers
 from keras_selfish.tasks.recipe import Resources
-from keras_selfish.tasks.training import pack, unpack
 
 if TYPE_CHECKING:
     import pandas
@@ -138,8 +137,9 @@ class FittedRun:
 def restoring(model: GivenModel | None) -> Iterator[None]:
     """Put the weights of the user's own object back after the block."""
     variables = model.live.variables if model and model.live is not None else []
-    before = pack(variables)
+    before = [variable.numpy() for variable in variables]
     try:
         yield
     finally:
-        unpack(variables, before)
+        for variable, value in zip(variables, before, strict=True):
+            variable.assign(value)

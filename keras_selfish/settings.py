@@ -45,6 +45,8 @@ class DataSettings:
     backbone: str = ""  # a pretrained network: auto, a name on Hugging Face, or a folder
     alert_score: float = 0.5  # an alert's source is catalogued if the survey's real-bogus score is at least this
     alert_table: str = ""  # or else if this table lists it
+    task: str = _one_of("auto", "classes", "multilabel", "regression")
+    votes: str = ""  # a table of several annotators' labels
 
     def __post_init__(self) -> None:
         ranges = {
@@ -142,6 +144,7 @@ class LoopSettings:
 class ClassSettings:
     method: str = field(default="paper", metadata={"choices": ("paper", "posterior", "kernel")})
     landmarks: int = field(default=1000, metadata={"range": (10, 10_000)})  # rows that the kernel compares others with
+    caution: str = _one_of("auto", "high", "low")
     threshold: float = field(default=0.0, metadata={"range": (0, 1)})
     augment: bool = False
     warm_up_steps: int = field(default=0, metadata={"range": (0, 10**7)})

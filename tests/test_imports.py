@@ -10,6 +10,7 @@ from keras_selfish.labels.kinds import KINDS
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     "cli __init__ __version__",
+    "serve estimator",
     "api",
     "results",
     "loop",
@@ -23,6 +24,7 @@ LAYERS = [
     "evolve",
     "models",
     "data",
+    "core",
     "backend settings limits errors files console",
 ]
 KIND_NAMES = {*(kind.__name__ for kind in KINDS.values()), "Sources", "Masks", "ClassEntry", "MapEntry"}

@@ -2,20 +2,20 @@
 
 from collections.abc import Iterator
 
-from keras_selfish import console
+from keras_selfish import backend, console
 from keras_selfish.data.sizes import at_largest
 from keras_selfish.data.splits import doubted_rows
 from keras_selfish.errors import InputError
 from keras_selfish.loop import forecast
 from keras_selfish.loop.cache import Cache
 from keras_selfish.loop.method import super_epoch
-from keras_selfish.runs import rounds
+from keras_selfish.runs import format_2, rounds
 from keras_selfish.runs.folder import Run
 from keras_selfish.runs.manifest import Round
 from keras_selfish.tasks.outputs import Outputs
 from keras_selfish.tasks.recipe import Resources
 from keras_selfish.tasks.records import Outcome
-from keras_selfish.tasks.registry import TASKS, make_recipe
+from keras_selfish.tasks.registry import outputs_type, recipe_type, trains_network, with_made_up_gold
 
 
 class Loop:
@@ -24,13 +24,18 @@ class Loop:
     def __init__(self, run: Run, resources: Resources | None = None, its_round: Round | None = None) -> None:
         self.run, self.config, self.round = run, run.config, its_round or run.rounds[-1]
         given = run.data_of(self.round)
-        self.unreviewed = TASKS[given.labels.task].with_stand_ins(given, run.config)
+        self.unreviewed = with_made_up_gold(given, run.config)
         self.data = rounds.reviewed_data(run, self.round, self.unreviewed)
         if run.model:
             self.data, self.unreviewed = at_largest(self.data), at_largest(self.unreviewed)
         if not len(doubted_rows(self.data)):
             raise InputError("Every row is gold or reviewed, so there is no label to repair.")
-        self.recipe = make_recipe(self.data, run.config, resources or Resources(run.model))
+        kind = recipe_type(given.labels.task, run.config)
+        if trains_network(given.labels.task, run.config):
+            backend.begin_run()
+        elif format_2.began_round(run.folder / self.round.folder):
+            kind = format_2.Format2Recipe
+        self.recipe = kind(self.data, run.config, resources or Resources(run.model))
         self._caches: list[Cache] = []
         self._outcomes: list[Outcome] = []
 
@@ -80,7 +85,7 @@ class Loop:
         return [outcome for outcome in history if outcome.assessment.score >= best - settings.tolerance][-1]
 
     def outputs(self, history: list[Outcome]) -> Outputs:
-        return TASKS[self.data.labels.task].outputs(self.data, self.unreviewed, self.config, self.kept(history))
+        return outputs_type(self.data, self.config)(self.data, self.unreviewed, self.config, self.kept(history))
 
     def _super_epochs(self, only_finished: bool) -> Iterator[Outcome]:
         done = 0

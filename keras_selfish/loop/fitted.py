@@ -1,4 +1,4 @@
-"""A finished run as a value: all that it takes to label new rows, and none of the run's own but the support rows."""
+"""A finished run as a value: all that it takes to label new rows, which includes some of the run's own."""
 
 import dataclasses
 import json
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_selfish import files
+from keras_selfish import backend, files
 from keras_selfish.data import novelty
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.sizes import at_largest
@@ -23,12 +23,13 @@ from keras_selfish.models.given import GivenModel
 from keras_selfish.readers.features import comparable
 from keras_selfish.readers.preparation import Preparation
 from keras_selfish.runs import config as configs
+from keras_selfish.runs import format_2
 from keras_selfish.runs.manifest import FORMAT, require_known_format
 from keras_selfish.settings import Config
 from keras_selfish.tasks.outputs import Evolve, Outputs
-from keras_selfish.tasks.recipe import Resources
+from keras_selfish.tasks.recipe import Recipe, Resources
 from keras_selfish.tasks.records import Assessment, Member, Outcome, Trained
-from keras_selfish.tasks.registry import TASKS, make_recipe, recipe_type
+from keras_selfish.tasks.registry import outputs_type, recipe_type, trains_network
 
 FILE = "fitted.npz"
 _NO_ROWS = Split(*np.empty((3, 0), np.int64))
@@ -65,7 +66,10 @@ class Fitted:
             raise InputError("Every row is marked as gold, and gold keeps its label, so there is nothing to predict.")
         # No new row is of a support row's object.
         data = dataclasses.replace(at_largest(data) if self.model else data, groups=-1 - data.groups)
-        recipe = make_recipe(data, self.config, resources)
+        if trains_network(data.labels.task, self.config):
+            backend.begin_run()
+        first_notes = self.super_epochs[0].members[0].notes.as_arrays()
+        recipe = _recipe_type(data.labels.task, self.config, first_notes)(data, self.config, resources)
         outcomes: list[Outcome] = []
         for trained in self.super_epochs:
             members = [dataclasses.replace(member, split=split) for member in trained.members]
@@ -73,7 +77,7 @@ class Fitted:
             previous = outcomes[-1] if outcomes else None
             outcomes.append(steps.relabel(recipe, cache, dataclasses.replace(trained, members=members), previous))
         outcome = outcomes[-1]
-        outputs = TASKS[data.labels.task].outputs(data, data, self.config, outcome, self.calibration)
+        outputs = outputs_type(data, self.config)(data, data, self.config, outcome, self.calibration)
         return outputs, lambda rows: steps.cubes_to_show(recipe, outcome.members[0], rows, previous)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -106,7 +110,8 @@ class Fitted:
         require_known_format(header["format"], path)
         config = configs.update(Config(), header["config"])
         preparation = Preparation.from_json(header["preparation"], within("encoder", arrays))
-        notes_type = recipe_type(KINDS[preparation.kind].task, config).notes_type
+        first_notes = within(f"{header['super_epochs'][0][0]}/notes-0", arrays)
+        notes_type = _recipe_type(KINDS[preparation.kind].task, config, first_notes).notes_type
 
         def trained(number: int, members: int, assessment: dict[str, Any]) -> Trained:
             own = within(str(number), arrays)
@@ -125,6 +130,10 @@ class Fitted:
             header["model"] and GivenModel(header["model"], arrays["model"].tobytes()),
             header["metrics"],
         )
+
+
+def _recipe_type(task: str, config: Config, notes: Arrays) -> type[Recipe]:
+    return format_2.Format2Recipe if format_2.wrote_notes(notes) else recipe_type(task, config)
 
 
 def _in_memory(trained: Trained) -> Trained:

@@ -61,7 +61,7 @@ def train_e2l(recipe: Recipe, cache: Cache, primaries: list[Member], gold: list[
 
         def fit(name: str, title: str, chosen: np.ndarray) -> State:
             job = Job(step.scratch(name), cache.title(title), (recipe.config.seed, cache.number, "e2l", name))
-            return recipe.train_e2l(examples, inputs, chosen, job)
+            return recipe.train_e2l(primaries, examples, inputs, chosen, job)
 
         def record(fold: int, e2l: State) -> None:
             unseen = folds[fold]
@@ -192,7 +192,7 @@ def _gold_inputs(recipe: Recipe, member: Member, examples: Examples, cubes: Shar
 
 def _held_out(recipe: Recipe, cache: Cache, examples: Examples, folds: list[np.ndarray], cubes: Rows) -> HeldOut:
     if not folds:  # there is no gold
-        return HeldOut(examples, np.empty((0, *recipe.cube_shape[1:])), np.empty((0, *recipe.cube_shape[1:])))
+        return HeldOut(examples, *np.empty((2, 0, *recipe.cube_shape[1:])))
     by_fold = join_rows([FileRows(cache.folder_of("e2l") / f"held-out-{fold}.npy") for fold in range(len(folds))])
     place = np.argsort(np.concatenate(folds))
 
@@ -201,4 +201,4 @@ def _held_out(recipe: Recipe, cache: Cache, examples: Examples, folds: list[np.n
         return np.concatenate([cubes[positions[:0]][:, 0], *(cubes[piece][:, 0].copy() for piece in pieces)])
 
     outputs = ComputedRows(by_fold.shape, lambda positions: by_fold[place[positions]])
-    return HeldOut(examples, outputs, ComputedRows((len(cubes), *cubes.shape[2:]), first_frames))
+    return HeldOut(examples, outputs, ComputedRows((len(cubes), *cubes.shape[2:]), first_frames), cubes)

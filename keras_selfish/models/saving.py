@@ -15,6 +15,7 @@ from keras_selfish.data.rows import Rows
 from keras_selfish.data.scaling import Scaling
 from keras_selfish.errors import InputError
 from keras_selfish.models import given
+from keras_selfish.models.stack import scaling_layers
 
 
 def load_model(path: str | Path) -> keras.Model:
@@ -77,12 +78,7 @@ def as_given(model: keras.Model) -> given.GivenModel:
 
 def taking_raw_rows(model: keras.Model, raw_shape: tuple[int, ...], scaling: Scaling) -> keras.Model:
     """`model` behind layers that do what `scaling` does."""
-    steps = [
-        keras.layers.Rescaling(1.0, (-np.asarray(scaling.offset, float)).tolist()),
-        keras.layers.Rescaling((1 / np.asarray(scaling.unit, float)).tolist()),
-        *[keras.layers.Permute((2, 3, 1))] * scaling.channels_first,
-        keras.layers.Reshape(scaling.row_shape),
-    ]
+    steps = [getattr(keras.layers, layer.kind)(**layer.config) for layer in scaling_layers(scaling)]
     return keras.Sequential([keras.Input(raw_shape), *steps, model], name="primary_raw")
 
 

@@ -28,7 +28,7 @@ _EXPECTED = {bool: "true or false", int: "a whole number", float: "a finite numb
 _IN_ANY_STORED = {"seed", "data.tfds_split", "support.coupled_decay", "e2l.epsilon", "classes.method", "maps.method"}
 _MAX_DOTS_IN_LINE = 200
 _FOR_ANY_RECIPE = (
-    "seed", "data.", "loop.", "maps.", "classes.threshold", "classes.landmarks",
+    "seed", "data.", "loop.", "maps.", "classes.threshold", "classes.landmarks", "classes.caution",
     "e2l.folds", "evolve.shard_rows", "evolve.memory_mb",
 )  # fmt: skip
 _PATH_KEYS = (
@@ -37,6 +37,7 @@ _PATH_KEYS = (
     "data.array",
     "data.pred_probs",
     "data.alert_table",
+    "data.votes",
     "maps.veto_table",
 )
 

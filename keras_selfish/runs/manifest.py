@@ -8,7 +8,7 @@ from typing import Any
 from keras_selfish import files
 from keras_selfish.errors import InputError
 
-FORMAT = 2
+FORMAT = 3
 NAME, SPARE, CONFIG = "run.json", ".run-spare.json", "config.toml"
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from keras_selfish.data import sizes
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.rows import Rows
+from keras_selfish.data.scaling import ScaledRows
 from keras_selfish.data.splits import Split, random_stream, split_gold
 from keras_selfish.models.given import GivenModel
 from keras_selfish.settings import Config
@@ -99,7 +100,7 @@ class Recipe(ABC):
         """What E2L reads, for a shard of rows. The cubes are float32."""
 
     @abstractmethod
-    def train_e2l(self, examples: Examples, inputs: Rows, chosen: np.ndarray, job: Job) -> State:
+    def train_e2l(self, members: list[Member], examples: Examples, inputs: Rows, chosen: np.ndarray, job: Job) -> State:
         """Train on the `chosen` indices into `examples` and their `inputs`, and on no others."""
 
     def in_place_of_e2l(self, examples: Examples, inputs: Rows, outputs: Rows) -> State | None:
@@ -131,4 +132,8 @@ class Recipe(ABC):
 
     @abstractmethod
     def primary_model(self, member: Member) -> Any:
-        """The Keras model, which takes the rows of `data.x`."""
+        """The Keras model, or its `Stack`, which takes the rows of `data.x`."""
+
+    @abstractmethod
+    def save_raw_primary(self, member: Member, x: ScaledRows, path: Path) -> None:
+        """That model behind layers that scale rows as `x` does."""

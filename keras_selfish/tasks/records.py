@@ -60,6 +60,7 @@ class HeldOut:
     examples: Examples
     outputs: Rows  # (M, ...) from E2L, out of fold
     baseline: Rows  # (M, ...) frame 0
+    cubes: Rows = dataclasses.field(default_factory=lambda: np.empty(0))  # (M, frames, ...)
 
 
 @dataclass(frozen=True)

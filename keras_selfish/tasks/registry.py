@@ -1,54 +1,57 @@
-"""The task of each kind of label: its recipes, by the name that a config gives, and its outputs."""
+"""The task of each kind of label: its recipes, by the name that a config gives, and its outputs.
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+They are named here and imported on first use, since a network needs TensorFlow, which is slow to start.
+"""
+
+from collections.abc import Callable
+from pkgutil import resolve_name
 from typing import Any
 
+from keras_selfish import backend
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.settings import Config
-from keras_selfish.tasks.classes.kernel.outputs import KernelOutputs
-from keras_selfish.tasks.classes.kernel.recipe import KernelRecipe
-from keras_selfish.tasks.classes.outputs import ClassOutputs
-from keras_selfish.tasks.classes.paper import PaperClassRecipe
-from keras_selfish.tasks.classes.posterior import PosteriorRecipe
-from keras_selfish.tasks.maps.kinds import with_stand_ins
-from keras_selfish.tasks.maps.outputs import MapOutputs
-from keras_selfish.tasks.maps.paper import PaperMapRecipe
-from keras_selfish.tasks.maps.trusted import TrustedRecipe
 from keras_selfish.tasks.outputs import Outputs
 from keras_selfish.tasks.recipe import Recipe, Resources
 
-
-@dataclass(frozen=True)
-class Task:
-    method: Callable[[Config], str]
-    recipes: Mapping[str, type[Recipe]]
-    outputs: Callable[..., Outputs]  # takes what `Outputs` does
-    with_stand_ins: Callable[[Dataset, Config], Dataset] = lambda data, config: data  # for gold, after the real rows
-
-
-def _class_outputs(data: Dataset, unreviewed: Dataset, config: Config, *results: Any) -> Outputs:
-    return (KernelOutputs if config.classes.method == "kernel" else ClassOutputs)(data, unreviewed, config, *results)
-
-
-TASKS = {
-    "classes": Task(
-        lambda config: config.classes.method,
-        {"paper": PaperClassRecipe, "posterior": PosteriorRecipe, "kernel": KernelRecipe},
-        _class_outputs,
-    ),
-    "maps": Task(
-        lambda config: config.maps.method,
-        {"paper": PaperMapRecipe, "trusted": TrustedRecipe},
-        MapOutputs,
-        with_stand_ins,
-    ),
+_METHODS: dict[str, Callable[[Config], str]] = {
+    "classes": lambda config: config.classes.method,
+    "maps": lambda config: config.maps.method,
 }
+_NETWORKS = {
+    ("classes", "paper"): "classes.paper:PaperClassRecipe",
+    ("classes", "posterior"): "classes.posterior:PosteriorRecipe",
+    ("maps", "paper"): "maps.paper:PaperMapRecipe",
+    ("maps", "trusted"): "maps.trusted:TrustedRecipe",
+}
+_NETWORK_OUTPUTS = {"classes": "classes.outputs:ClassOutputs", "maps": "maps.outputs:MapOutputs"}
+_MADE_UP_GOLD = {"maps": "maps.kinds:with_stand_ins"}
+
+
+def trains_network(task: str, config: Config) -> bool:
+    return (task, _METHODS[task](config)) in _NETWORKS
 
 
 def recipe_type(task: str, config: Config) -> type[Recipe]:
-    return TASKS[task].recipes[TASKS[task].method(config)]
+    if trains_network(task, config):
+        backend.load()
+    return _named(_NETWORKS.get((task, _METHODS[task](config)), "items.recipe:ItemRecipe"))
 
 
 def make_recipe(data: Dataset, config: Config, resources: Resources) -> Recipe:
     return recipe_type(data.labels.task, config)(data, config, resources)
+
+
+def outputs_type(data: Dataset, config: Config) -> type[Outputs]:
+    if trains_network(data.labels.task, config):
+        return _named(_NETWORK_OUTPUTS[data.labels.task])
+    return _named("items.kinds:outputs_type")(data.labels)
+
+
+def with_made_up_gold(data: Dataset, config: Config) -> Dataset:
+    """A task that can do so adds rows that serve as gold, after the real ones."""
+    name = _MADE_UP_GOLD.get(data.labels.task)
+    return _named(name)(data, config) if name else data
+
+
+def _named(name: str) -> Any:
+    return resolve_name(f"{__package__}.{name}")

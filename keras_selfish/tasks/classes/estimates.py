@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from keras_selfish.core import intervals
 from keras_selfish.tasks.classes import measured
 from keras_selfish.tasks.classes.noise_model import TINY, temper
 
@@ -76,7 +77,7 @@ def measure(trial: Trial, labelled: int, blank: int, rng: np.random.Generator) -
     """The figures that PAIRED examples give directly, for so many doubted rows with and without a label."""
     pairs, blanks = trial.start == PAIRED, trial.start == BLANK
     right = trial.posterior.argmax(axis=1) == trial.truth
-    filled = measured.share_right(right[blanks], trial.groups[blanks], blank, rng)
+    filled = intervals.share_right(right[blanks], trial.groups[blanks], blank, rng)
     was_right, groups = (trial.given == trial.truth)[pairs], trial.groups[pairs]
     weights = (labelled * pairs / pairs.sum() + blank * blanks / max(1, blanks.sum())) / (labelled + blank)
     power = _fit_power(trial, weights, objects=len(np.unique(groups)))

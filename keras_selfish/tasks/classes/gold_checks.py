@@ -10,7 +10,6 @@ from keras_selfish.labels.classes import UNLABELLED
 _BY_CHANCE = 3e-4
 _NOTABLE_GAP = 0.1  # between two distributions
 _LEAST_ROWS = 5
-_EXPECTED_SHARE, _EXPECTED_COUNT = 0.1, 10  # of wrong labels, that gold cannot lack by chance
 
 
 @dataclass(frozen=True)
@@ -33,11 +32,10 @@ class GoldCheck:
     warning: str = ""
 
 
-def check_gold(gold: Sample, others: Sample, corrected: int, expected_noise: float) -> GoldCheck:
+def check_gold(gold: Sample, others: Sample, corrected: int) -> GoldCheck:
     """`corrected` counts the gold rows whose old label is not the checked one."""
     pairs = len(gold.fit_of_labels)
     labels_differ = _differ(gold.fit_of_labels, others.fit_of_labels)
-    too_clean = expected_noise >= _EXPECTED_SHARE and pairs * expected_noise >= _EXPECTED_COUNT
     unlike = ""
     if labels_differ and corrected:
         better = gold.fit_of_labels.mean() > others.fit_of_labels.mean()
@@ -47,7 +45,7 @@ def check_gold(gold: Sample, others: Sample, corrected: int, expected_noise: flo
         unlike = f"its rows are {'easier' if easier else 'harder'} than the others"
     elif _mixes_differ(gold.scores.argmax(axis=1), others.scores.argmax(axis=1)):
         unlike = "its mix of classes is not that of the other rows"
-    overwritten = bool(pairs and not corrected and (labels_differ or too_clean))
+    overwritten = bool(pairs and not corrected and (labels_differ or _agrees_more(gold, others)))
     warnings = []
     if unlike:
         warnings.append(
@@ -56,10 +54,16 @@ def check_gold(gold: Sample, others: Sample, corrected: int, expected_noise: flo
         )
     if overwritten:
         warnings.append(
-            "No gold row differs from its old label, though many other labels look wrong. The old labels were "
+            "No gold row differs from its old label, and those agree with the model far more often than other labels do. They were "
             "evidently overwritten, and are not used. Leave them in place, beside the checked ones, to repair more."
         )
     return GoldCheck(bool(pairs) and not overwritten and not labels_differ, not unlike, " ".join(warnings))
+
+
+def _agrees_more(gold: Sample, others: Sample) -> bool:
+    """Than other labels do with the model. Checks that confirm every label are believed unless it does."""
+    agreed = [(one.scores.argmax(axis=1) == one.given)[one.given != UNLABELLED] for one in (gold, others)]
+    return bool(stats.fisher_exact([[one.sum(), (~one).sum()] for one in agreed], "greater").pvalue < _BY_CHANCE)
 
 
 def _differ(ours: np.ndarray, theirs: np.ndarray) -> bool:

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.special import betaincinv
 
 from keras_selfish import console
+from keras_selfish.core import intervals
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.problems import some
 from keras_selfish.data.rows import Rows
@@ -52,7 +52,7 @@ class ClassOutputs(Outputs):
     def figures(self) -> dict[str, Any]:
         figures, rows, decisions = self.outcome.assessment.figures, self.outcome.doubted, self.decisions
         if figures.get("basis") in ("none", "bounds") and not self.of_new_rows:
-            model = figures.get("primary_alone", measured.bounded(0, 0, 1))
+            model = figures.get("primary_alone", intervals.bounded(0, 0, 1))
             expected = np.stack([decisions.given_confidence[rows], decisions.confidence[rows]])
             predicted = most_likely(self.outcome.baseline, rows)
             figures = figures | measured.from_bounds(
@@ -163,9 +163,8 @@ class ClassOutputs(Outputs):
         if classes > _MATRIX_CLASSES:
             return {"noise_matrix": None}
         hits = noise_counts(self.decisions.labels[rows], self.decisions.given[rows], classes)
-        shares, misses = noise_matrix(hits), hits.sum(axis=1, keepdims=True) - hits
-        low, high = (betaincinv(hits + 0.5, misses + 0.5, end) for end in (0.025, 0.975))
-        parts = {"value": shares, "low": np.minimum(low, shares), "high": np.maximum(high, shares)}
+        low, high = intervals.share_bounds(hits, hits.sum(axis=1, keepdims=True))
+        parts = {"value": noise_matrix(hits), "low": low, "high": high}
         return {"noise_matrix": {name: part.round(6).tolist() for name, part in parts.items()}}
 
     @cached_property

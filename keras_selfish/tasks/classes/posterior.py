@@ -10,6 +10,8 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_selfish.core.frames import scale_of
+from keras_selfish.core.readings import fit_readings
 from keras_selfish.data.rows import ComputedRows, Rows, chunks
 from keras_selfish.data.splits import Split, doubted_rows, random_stream, spread_groups
 from keras_selfish.labels.classes import UNLABELLED
@@ -17,8 +19,6 @@ from keras_selfish.models.history_e2l import posterior_e2l
 from keras_selfish.tasks.classes.augment import jitter
 from keras_selfish.tasks.classes.estimates import BLANK, CLEAN, NOISED, PAIRED
 from keras_selfish.tasks.classes.gold_checks import GoldCheck, Sample, check_gold
-from keras_selfish.tasks.classes.kernel.frames import FRAMES, scale_of
-from keras_selfish.tasks.classes.kernel.noise import learn_noise
 from keras_selfish.tasks.classes.noise_model import (
     TINY,
     Labelled,
@@ -137,9 +137,9 @@ class PosteriorRecipe(ClassRecipe):
         held = min(max(1, self.data.gold.sum()), self.config.gold.held_max or np.inf)
         return posterior_e2l(input_shape, self.config.e2l.width, penalty=float(_E2L_PRIOR / held))
 
-    def train_e2l(self, examples: Examples, inputs: Rows, chosen: np.ndarray, job: Job) -> State:
+    def train_e2l(self, members: list[Member], examples: Examples, inputs: Rows, chosen: np.ndarray, job: Job) -> State:
         if len(chosen):
-            return super().train_e2l(examples, inputs, chosen, job)
+            return super().train_e2l(members, examples, inputs, chosen, job)
         return pack(self.build_e2l(self._e2l_shape).weights).copy  # Bayes' rule, with no correction
 
     def save_e2l(self, e2l: State, input_shape: tuple[int, ...], folder: Path) -> None:
@@ -241,8 +241,8 @@ class PosteriorRecipe(ClassRecipe):
         if not self.config.train.epochs and start.hidden_matrix is not None:  # nothing has undone the memory
             matrix = start.hidden_matrix
         old = self.data.labels.unchecked(self.data.gold)[split.held_out]
-        corrected, noise_rate = np.sum((old != UNLABELLED) & (old != gold[1])), 1 - np.diag(matrix).mean()
-        check = self._check_gold(split, Sample(gold[0], old), probe, Sample(*unseen), int(corrected), noise_rate)
+        corrected = np.sum((old != UNLABELLED) & (old != gold[1]))
+        check = self._check_gold(split, Sample(gold[0], old), probe, Sample(*unseen), int(corrected))
         untrained = not self.config.train.epochs and not self.resources.model
         return PosteriorNotes(
             **vars(
@@ -258,14 +258,12 @@ class PosteriorRecipe(ClassRecipe):
             agreement=self.count_agreement(unseen[0].argmax(axis=1), probe),
         )
 
-    def _check_gold(
-        self, split: Split, gold: Sample, probe: np.ndarray, others: Sample, corrected: int, noise_rate: float
-    ) -> GoldCheck:
+    def _check_gold(self, split: Split, gold: Sample, probe: np.ndarray, others: Sample, corrected: int) -> GoldCheck:
         def one_per_object(sample: Sample, rows: np.ndarray) -> Sample:
             first = np.unique(self.data.groups[rows], return_index=True)[1]
             return Sample(sample.scores[first], sample.given[first])
 
-        return check_gold(one_per_object(gold, split.held_out), one_per_object(others, probe), corrected, noise_rate)
+        return check_gold(one_per_object(gold, split.held_out), one_per_object(others, probe), corrected)
 
     def _mirroring_is_harmless(self, trainer: Trainer, split: Split, rng: np.random.Generator) -> bool:
         """Whether a model that never saw a mirrored image agrees with the labels of mirrored ones about as well."""
@@ -306,7 +304,7 @@ def _caution(unseen: Labelled, forgotten: Labelled) -> np.ndarray:
         return np.array(_KEEPING)
     logs = np.log(probabilities + _LOG_FLOOR)
     logs -= logs.mean(axis=1, keepdims=True)
-    return np.maximum(learn_noise(np.repeat(logs[:, None] / scale_of(logs), FRAMES, axis=1), given).caution, 0)
+    return np.array(4 * (1 - fit_readings(logs[:, None] / scale_of(logs), given, True).boldness))
 
 
 def _doubt(probabilities: np.ndarray, power: float) -> np.ndarray:

@@ -12,10 +12,10 @@ from sklearn.metrics import average_precision_score
 from sklearn.model_selection import cross_val_predict
 
 from keras_selfish import load_run, relabel
+from keras_selfish.core.e2l import CLUES, E2L, LABEL_CLUE
 from keras_selfish.errors import InputError
 from keras_selfish.files import read_arrays
-from keras_selfish.tasks.classes.kernel.e2l import CLUES, E2L
-from keras_selfish.tasks.classes.kernel.state import from_arrays
+from keras_selfish.tasks.items.state import from_arrays
 
 NAMES = np.array(["ant", "bee", "cat", "dog"])
 
@@ -164,7 +164,9 @@ def test_the_commands_take_pairs_from_a_file_or_a_gold_table_and_save_plain_mode
     assert np.mean(np.argmax(keras.saving.load_model(one / "primary-raw.keras")(new_x), axis=1) == new_truth) > 0.95
     clues = np.random.default_rng(0).normal(size=(5, CLUES, 4))
     stored = from_arrays(E2L, read_arrays(next(one.glob("*/*/e2l/e2l.npz"))))
-    np.testing.assert_allclose(keras.saving.load_model(one / "e2l.keras")(clues), stored(clues), atol=1e-5)
+    np.testing.assert_allclose(
+        keras.saving.load_model(one / "e2l.keras")(clues), stored.calibrator(clues, clues[:, LABEL_CLUE]), atol=1e-5
+    )
     assert tomllib.loads((one / "config.toml").read_text())["classes"]["method"] == "kernel"
 
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from keras_selfish.tasks.classes.kernel.basis import Geometry
-from keras_selfish.tasks.classes.kernel.frames import one_hot
+from keras_selfish.core.frames import one_hot
+from keras_selfish.core.kernel import Geometry
 
 SAMPLE_ROWS = 4000
 _REFERENCE_ROWS = 500

@@ -1,4 +1,4 @@
-"""The kernel recipe's results: those of any class run, and the other troubles that it finds in a data set."""
+"""The core's results for class labels: those of any class run, the reading of the noise, and other troubles."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -7,31 +7,28 @@ from typing import cast
 import numpy as np
 
 from keras_selfish import console
-from keras_selfish.data.problems import some
+from keras_selfish.core.frames import LEFT_OUT, OVERFITTED, TRAINED, normalise
 from keras_selfish.data.rows import chunks
-from keras_selfish.data.scaling import block_rows, unscaled
 from keras_selfish.labels.classes import UNLABELLED
 from keras_selfish.report.content import Report
 from keras_selfish.tasks.classes.decisions import Decisions
-from keras_selfish.tasks.classes.kernel.frames import OVERFITTED, TRAINED, UNSEEN, normalise
-from keras_selfish.tasks.classes.kernel.state import KernelNotes
 from keras_selfish.tasks.classes.outputs import ClassOutputs
+from keras_selfish.tasks.items.state import ItemNotes
+from keras_selfish.tasks.items.troubles import Troubles
 from keras_selfish.tasks.outputs import Evolve, Findings
 from keras_selfish.tasks.records import Outcome
 
 _IMPLAUSIBLE = 0.02  # the chance of a gold label, below which it is flagged
-_FLAGS = {
-    "outlier": "rows look like no class",
-    "duplicate": "rows are exact copies of earlier ones",
-    "near-duplicate": "rows are nearly copies of earlier ones",
-    "doubtful-gold": "gold rows look wrong, and were kept as they are",
-}
 
 
-class KernelOutputs(ClassOutputs):
+class ItemClassOutputs(ClassOutputs):
     @property
-    def notes(self) -> KernelNotes:
-        return cast(KernelNotes, self.outcome.members[0].notes)
+    def notes(self) -> ItemNotes:
+        return cast(ItemNotes, self.outcome.members[0].notes)
+
+    @cached_property
+    def troubles(self) -> Troubles:
+        return Troubles(self.data, self.notes, self.of_new_rows)
 
     @property
     def protected(self) -> np.ndarray:
@@ -44,41 +41,22 @@ class KernelOutputs(ClassOutputs):
 
     @cached_property
     def flags(self) -> dict[str, np.ndarray]:
-        """The rows that have each flag."""
-        (copies, firsts), raw = self._copies, unscaled(self.data.x)
-        pieces = chunks(np.arange(len(copies)), block_rows(raw.shape))
-        exact = np.concatenate(
-            [np.empty(0, bool), *((raw[copies[at]] == raw[firsts[at]]).all(axis=1) for at in pieces)]
-        )
-        found = (np.flatnonzero(self._belonging < 1), copies[exact], copies[~exact], self._doubtful_gold())
-        return dict(zip(_FLAGS, found, strict=True))
+        return self.troubles.flags(self._doubtful_gold())
 
     def describe(self) -> Findings:
-        found = super().describe()
-        counts = {flag: len(rows) for flag, rows in self.flags.items()}
-        sentences = [
-            f"Flagged {flag}: {len(rows):,} {_FLAGS[flag]}, such as {some(self.data.ids[rows[:3]].tolist())}."
-            for flag, rows in self.flags.items()
-            if len(rows)
-        ]
-        return Findings([*found.sentences, *sentences], found.metrics | {"flags": counts}, [])
+        found, counts = super().describe(), {flag: len(rows) for flag, rows in self.flags.items()}
+        return Findings([*found.sentences, *self.troubles.sentences(self.flags)], found.metrics | {"flags": counts}, [])
 
     def report(self, history: list[Outcome], evolve: Evolve, asked: Sequence[int] = ()) -> Report:
         def overfitting(rows: np.ndarray) -> list[np.ndarray]:
-            shares = (np.maximum(cube[[UNSEEN, TRAINED, OVERFITTED]], 1e-6) for cube in evolve(rows))
+            shares = (np.maximum(cube[[LEFT_OUT, TRAINED, OVERFITTED]], 1e-6) for cube in evolve(rows))
             return [share / share.sum(axis=1, keepdims=True) for share in shares]
 
         return super().report(history, overfitting, asked)
 
     @cached_property
     def _copies(self) -> np.ndarray:
-        return self.notes.copies[:, :0] if self.of_new_rows else self.notes.copies
-
-    @cached_property
-    def _belonging(self) -> np.ndarray:
-        x, notes = self.data.x, self.notes
-        pieces = chunks(np.arange(len(x)), min(4096, block_rows(x.shape)))
-        return np.concatenate([notes.usual.belonging(x[rows], notes.geometry) for rows in pieces])
+        return self.troubles.copies
 
     def _doubtful_gold(self) -> np.ndarray:
         held_out = self.outcome.held_out
@@ -96,11 +74,7 @@ class KernelOutputs(ClassOutputs):
         return dict(zip(rows.tolist(), held_out.outputs[places], strict=True))
 
     def _columns(self, names: np.ndarray) -> dict[str, np.ndarray]:
-        flags, copy_of = np.full((2, len(self.data)), "", object)
-        for flag, rows in self.flags.items():
-            flags[rows] = [f"{earlier} {flag}".lstrip() for earlier in flags[rows]]
-        copy_of[self._copies[0]] = self.data.ids[self._copies[1]].tolist()
-        return super()._columns(names) | {"flags": flags, "copy_of": copy_of}
+        return super()._columns(names) | self.troubles.columns(self.flags)
 
     def _warn_of_limits(self) -> None:
         if self.notes.gold.warning and not self.of_new_rows:
@@ -108,7 +82,7 @@ class KernelOutputs(ClassOutputs):
 
     def _decide(self, outcome: Outcome) -> Decisions:
         decisions = super()._decide(outcome)
-        decisions.confidence[outcome.doubted] *= self._belonging[outcome.doubted]
+        decisions.confidence[outcome.doubted] *= self.troubles.belonging[outcome.doubted]
         return decisions
 
     def _posteriors(self, outcome: Outcome) -> "PooledCopies":

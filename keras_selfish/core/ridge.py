@@ -1,26 +1,26 @@
 """Ridge regression, and the exact course of overfitting it to one row.
 
-Raising a row's weight w moves its output along f(w) = (f₀ + w·k·y) / (1 + w·k), where y is its target and k its pace.
-Training left it at w = 1. The same curve at w = 0 is the output of a model that never saw the row.
+Raising a row's weight w moves its output along f(w) = (f₀ + w·k·y) / (1 + w·k), where y is its target and k its
+leverage in a model that never saw it. Training left it at w = 1, and w = 0 gives its leave-one-out output.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from keras_selfish.tasks.classes.kernel.basis import orthogonalise
+from keras_selfish.core.kernel import orthogonalise
 
 PENALTIES = 10 ** np.arange(-2.5, 2.1, 0.5)
 _BLOCK_VALUES = 2**22
-_TRIAL_VALUES = 2**17  # rows × classes on which penalties are compared
+_TRIAL_VALUES = 2**17  # rows × width on which penalties are compared
 
 
 @dataclass(frozen=True)
 class Head:
-    """A linear map from features to a score for each class."""
+    """A linear map from features to scores."""
 
-    weights: np.ndarray  # (M, classes)
-    bias: np.ndarray  # (classes,)
+    weights: np.ndarray  # (M, width)
+    bias: np.ndarray  # (width,)
 
     def __call__(self, features: np.ndarray) -> np.ndarray:
         return features @ self.weights + self.bias
@@ -51,16 +51,16 @@ class Ridge:
     def fit(self, targets: np.ndarray, penalty: float) -> tuple[Head, np.ndarray]:
         """The head, and each row's output at w = 0."""
         head = self._head(self.features.T @ targets, targets.mean(axis=0), penalty)
-        unseen = np.empty_like(targets)
+        left_out = np.empty_like(targets)
         for batch in self._batches:
             step = max(1, _BLOCK_VALUES // (batch.shape[1] * max(head.weights.shape)))
             for start in range(0, len(batch), step):
                 rows = batch[start : start + step]
-                unseen[rows] = self._forget(head, self.features[rows], targets[rows], penalty)
+                left_out[rows] = self._forget(head, self.features[rows], targets[rows], penalty)
         if self._turn:
             weights = self._turn[1] @ head.weights
             head = Head(weights, head.bias - self._turn[0] @ weights)
-        return head, unseen
+        return head, left_out
 
     def choose_penalty(self, targets: np.ndarray) -> tuple[float, float]:
         """The penalty under which a model that never saw a row predicts its target best, and that squared error."""
@@ -71,34 +71,34 @@ class Ridge:
         for rows in trials:
             features, wanted = self.features[rows], targets[rows]
             for at, penalty in enumerate(PENALTIES):
-                unseen = self._forget(self._head(moments, mean, penalty), features, wanted, penalty)
-                errors[at] += np.square(unseen - wanted).sum(dtype=float)
+                left_out = self._forget(self._head(moments, mean, penalty), features, wanted, penalty)
+                errors[at] += np.square(left_out - wanted).sum(dtype=float)
         return float(PENALTIES[errors.argmin()]), float(errors.min() / sum(rows.size for rows in trials))
 
-    def slack(self, penalty: float) -> np.ndarray:
-        """(M,) how far one row can move each weight."""
+    def inverse(self, penalty: float) -> np.ndarray:
+        """(M,) the diagonal of (FᵀF + penalty)⁻¹. A row's leverage is its squared features times this."""
         return (1 / (self.spectrum + penalty)).astype(np.float32)
 
     def _head(self, moments: np.ndarray, mean: np.ndarray, penalty: float) -> Head:
-        return Head(moments * self.slack(penalty)[:, None], mean)
+        return Head(moments * self.inverse(penalty)[:, None], mean)
 
     def _forget(self, head: Head, features: np.ndarray, targets: np.ndarray, penalty: float) -> np.ndarray:
         """Outputs at w = 0, for `features` of shape (groups, rows of a group, M)."""
         count, size, width = features.shape
         residuals = targets - head(features.reshape(-1, width)).reshape(targets.shape)
         # The mean is shrunk a little, so that a group that holds every row can still be forgotten.
-        slack, of_mean = self.slack(penalty), 1 / (len(self.features) + 1e-2)
+        inverse, of_mean = self.inverse(penalty), 1 / (len(self.features) + 1e-2)
         if size == 1:
-            leverage = np.square(features) @ slack + of_mean
+            leverage = np.square(features) @ inverse + of_mean
             return targets - residuals / np.maximum(1 - leverage, 1e-4)[..., None]
-        roots = np.concatenate([features * np.sqrt(slack), np.full((count, size, 1), of_mean**0.5)], axis=2)
+        roots = np.concatenate([features * np.sqrt(inverse), np.full((count, size, 1), of_mean**0.5)], axis=2)
         turned = roots.swapaxes(1, 2)
         if size <= width:
             return targets - np.linalg.solve(np.eye(size) - roots @ turned, residuals)
         return targets - residuals - roots @ np.linalg.solve(np.eye(width + 1) - turned @ roots, turned @ residuals)
 
 
-def evolution(unseen: np.ndarray, targets: np.ndarray, pace: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(N, weights, classes): each row's output as its weight grows."""
-    pull = (pace[:, None] * weights)[..., None]
-    return (unseen[:, None] + pull * targets[:, None]) / (1 + pull)
+def evolution(left_out: np.ndarray, targets: np.ndarray, leverage: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(N, weights, width): each row's output as its weight grows."""
+    pull = (leverage[:, None] * weights)[..., None]
+    return (left_out[:, None] + pull * targets[:, None]) / (1 + pull)

@@ -1,12 +1,13 @@
 """Rows that are copies of each other, exactly or nearly. The work grows in step with the rows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from keras_selfish.data.rows import Rows
+from keras_selfish.data.rows import Rows, chunks
 from keras_selfish.data.scaling import blocks_of
 
 _SKETCH_WIDTH = 48
@@ -14,6 +15,8 @@ _CELL_ROWS, _SEARCHES = 512, 3
 _NEAR = 0.2  # of the usual distance to the nearest other row
 _SAMPLE_ROWS = 2000
 _RICH_COLUMNS, _RICH_VALUES = 12, 20
+_LARGE_PILE = 8
+_USUALLY_ALONE = 0.8  # the share of rows that have no equal, in a table that is not coarse
 
 
 def find_copies(x: Rows, rng: np.random.Generator) -> np.ndarray:
@@ -75,3 +78,45 @@ def _cells(sketch: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> It
     cut = int(len(rows) * rng.uniform(0.4, 0.6))
     yield from _cells(sketch, ordered[:cut], rng)
     yield from _cells(sketch, ordered[cut:], rng)
+
+
+@dataclass(frozen=True)
+class Piles:
+    """Sets of rows that are equal or nearly so."""
+
+    copy_of: np.ndarray  # (N,) as from `find_copies`
+    first: np.ndarray  # (N,) the first of the rows that a model must forget together, since each gives the others away
+    repeats: np.ndarray  # (N,) the first row that has the same features and labels, and so speaks for this one
+    placeholder: np.ndarray  # (N,) marks piles too large to be one thing, such as the text "[deleted]"
+
+
+def find_piles(x: Rows, labels_of: Callable[[np.ndarray], np.ndarray], rng: np.random.Generator) -> Piles:
+    """`labels_of` gives (rows, K) numbers. In a coarse table, a large pile is of separate things and counts in full."""
+    everyone, copy_of = np.arange(len(x)), find_copies(x, rng)
+    equal = _firsts(np.concatenate([_hashes(block) for block in blocks_of(x)]))
+    first = first_of_linked(np.tile(everyone, 2), np.r_[copy_of, equal], len(x))
+    sizes, labels = np.bincount(first)[first], np.zeros(len(x), np.uint64)
+    for rows in chunks(np.flatnonzero(sizes > 1), 1024):
+        labels[rows] = _hashes(labels_of(rows))
+    repeats = _firsts(labels + equal.astype(np.uint64))
+    times = np.gcd.reduce(np.bincount(repeats))  # that the whole table was repeated
+    times = times if times <= len(np.unique(repeats)) else 1
+    large = sizes > _LARGE_PILE * times
+    coarse = (copy_of == everyone).all() and np.sum(sizes == times) <= _USUALLY_ALONE * np.sum(~large)
+    if coarse:
+        order = np.argsort(repeats, kind="stable")
+        thinned = np.empty_like(order)
+        thinned[order] = order[everyone // times * times]
+        first, repeats = np.where(large, thinned, first), np.where(large, thinned, repeats)
+    return Piles(copy_of, first, repeats, large & (not coarse))
+
+
+def _hashes(block: np.ndarray) -> np.ndarray:
+    bits = (np.nan_to_num(block, nan=np.pi).astype(np.float32) + 0).view(np.uint32).astype(np.uint64)
+    mixed = bits * (2 * np.random.default_rng(0).integers(2**63, size=bits.shape[1], dtype=np.uint64) + 1)
+    return (mixed ^ (mixed >> np.uint64(29))).sum(axis=1, dtype=np.uint64)
+
+
+def _firsts(keys: np.ndarray) -> np.ndarray:
+    _, firsts, which = np.unique(keys, return_index=True, return_inverse=True)
+    return firsts[which]

@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from keras_selfish.tasks.classes.kernel.basis import Geometry, fit_basis
-from keras_selfish.tasks.classes.kernel.frames import one_hot
-from keras_selfish.tasks.classes.kernel.ridge import Ridge
+from keras_selfish.core.kernel import Geometry, fit_basis
+from keras_selfish.core.ridge import Ridge
 
 TRIAL_ROWS = 1500
 _TRIAL_LANDMARKS = 250
@@ -15,9 +14,9 @@ _ROWS_PER_COLUMN = 8  # below this, weights that are learnt for the columns woul
 _CLEAR_GAIN = 0.985
 
 
-def choose_geometry(x: np.ndarray, given: np.ndarray, groups: np.ndarray, units: np.ndarray | float) -> Geometry:
+def choose_geometry(x: np.ndarray, targets: np.ndarray, groups: np.ndarray, units: np.ndarray | float) -> Geometry:
     """From labelled rows in random order. A later candidate must predict unseen labels clearly better."""
-    targets = one_hot(np.unique(given, return_inverse=True)[1], len(np.unique(given)))
+    targets = targets[:, targets.any(axis=0) | ~targets.any()]
 
     def error(geometry: Geometry) -> float:
         features = fit_basis(geometry, x, np.arange(min(len(x), _TRIAL_LANDMARKS)))[1]
@@ -37,6 +36,7 @@ def choose_geometry(x: np.ndarray, given: np.ndarray, groups: np.ndarray, units:
 
 
 def _candidates(x: np.ndarray, targets: np.ndarray, units: np.ndarray | float) -> list[Geometry]:
+    x = _without_extremes(x)
     centre, spread = x.mean(axis=0, dtype=float), x.std(axis=0, dtype=float)
     varies = spread > 1e-6 * np.abs(centre) + 1e-30
     spread = np.where(varies, spread, np.inf)
@@ -56,10 +56,18 @@ def _candidates(x: np.ndarray, targets: np.ndarray, units: np.ndarray | float) -
     return candidates
 
 
+def _without_extremes(x: np.ndarray) -> np.ndarray:
+    """One huge cell must not set its column's scale. A column that is nearly constant keeps its few other values."""
+    low, high = np.quantile(x, [0.01, 0.99], axis=0).astype(x.dtype)
+    reach = np.where(high > low, high - low, np.inf)
+    return np.clip(x, low - reach, high + reach)
+
+
 def _relevance(standard: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """How far the classes differ in each column's mean or spread, beyond chance. No column falls to zero."""
-    sizes = np.abs(standard)
+    """How far the targets follow each column's value or size, beyond chance. No column falls to zero."""
+    sizes, centred = np.abs(standard), targets - targets.mean(axis=0)
     sizes = (sizes - sizes.mean(axis=0)) / np.maximum(sizes.std(axis=0), 1e-3)
-    shares = [(np.square(targets.T @ part) / targets.sum(axis=0)[:, None]).sum(axis=0) for part in (standard, sizes)]
+    unit = centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-6)
+    shares = [np.square(unit.T @ part).sum(axis=0) for part in (standard, sizes)]
     beyond = np.maximum(np.max(shares, axis=0) - 2 * targets.shape[1], 0)
     return 0.1 + np.sqrt(beyond / max(beyond.max(), 1e-9))

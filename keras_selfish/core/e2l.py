@@ -1,0 +1,77 @@
+"""Steps 3 and 4 for classes: from a row's cube and given label to its true class.
+
+Without gold, E2L is Bayes' rule under the two readings of the noise. Gold first says which reading is true, and then
+moves a calibrator away from that rule.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, logit
+
+from keras_selfish.core.calibration import Calibrator, fit_calibrator
+from keras_selfish.core.frames import normalise, one_hot
+from keras_selfish.core.noise import MATRIX_CLASSES
+
+# What E2L reads of a row, for each class. Beliefs are log chances, before and after the label is seen.
+CAUTIOUS_BELIEF, BOLD_BELIEF, CAUTIOUS_POSTERIOR, BOLD_POSTERIOR, SUPPORT, LEFT_OUT, LABEL = range(7)
+INPUTS = 7
+
+# For each of the calibrator's clues, the mean and width of its weight's prior.
+_PRIOR = np.array([(1, 0.4), (0, 2.5), (0, 1.5), (0, 0.7), (1, 0.4), (0, 0.2), *[(0, 1.5)] * 4])
+CLUES, LABEL_CLUE = len(_PRIOR), 3
+_OPEN_MIND = 0.02  # the least chance that either reading has before gold is seen
+_SLIP = 1e-3  # how often a check may itself be wrong
+
+
+@dataclass(frozen=True)
+class E2L:
+    boldness: float
+    calibrator: Calibrator
+
+    def __call__(self, inputs: np.ndarray) -> np.ndarray:
+        return self.calibrator(_clues(inputs, self.boldness), inputs[:, LABEL])
+
+
+def clues_from(
+    belief: np.ndarray, evidence: np.ndarray, support: np.ndarray, left_out: np.ndarray, label: np.ndarray
+) -> np.ndarray:
+    """(N, CLUES, classes). From LABEL_CLUE on they are zero for an unlabelled row, so only pairs teach their weights."""
+    labelled = label.any(axis=1, keepdims=True)
+    beside_label = [labelled * belief, labelled * support, labelled * left_out, label * support, label * left_out]
+    return np.stack([belief, support, left_out, label, evidence, *beside_label], axis=1, dtype=np.float32)
+
+
+def fit_to_gold(clues: np.ndarray, truth: np.ndarray) -> Calibrator:
+    classes = clues.shape[2]
+    labels = clues[:, LABEL_CLUE] if classes <= MATRIX_CLASSES else None
+    return fit_calibrator(clues, one_hot(truth, classes), _PRIOR, labels=labels)
+
+
+def train_e2l(inputs: np.ndarray, truth: np.ndarray, boldness: float) -> E2L:
+    """From any number of gold examples, or none. `boldness` is what was believed without them."""
+    paired, rows = inputs[:, LABEL].any(axis=1), np.arange(len(truth))
+    # A row that comes with its old label is judged by that; so is the reading, if any row does.
+    judged = paired if paired.any() else ~paired
+    if judged.any():
+        cautious, bold = (
+            np.exp(inputs[rows, one, truth][judged]) + _SLIP for one in (CAUTIOUS_POSTERIOR, BOLD_POSTERIOR)
+        )
+        boldness = float(expit(logit(np.clip(boldness, _OPEN_MIND, 1 - _OPEN_MIND)) + np.log(bold / cautious).sum()))
+    return E2L(boldness, fit_to_gold(_clues(inputs, boldness), truth))
+
+
+def mixed(cautious: np.ndarray, bold: np.ndarray, boldness: float) -> np.ndarray:
+    """Of log chances."""
+    with np.errstate(divide="ignore"):
+        return np.logaddexp(np.log(1 - boldness) + cautious, np.log(boldness) + bold)
+
+
+def _clues(inputs: np.ndarray, boldness: float) -> np.ndarray:
+    belief = mixed(inputs[:, CAUTIOUS_BELIEF], inputs[:, BOLD_BELIEF], boldness)
+    posterior = mixed(inputs[:, CAUTIOUS_POSTERIOR], inputs[:, BOLD_POSTERIOR], boldness)
+    return clues_from(belief, posterior - belief, inputs[:, SUPPORT], inputs[:, LEFT_OUT], inputs[:, LABEL])
+
+
+def log_posterior(belief: np.ndarray, evidence: np.ndarray) -> np.ndarray:
+    return belief + evidence - normalise(belief + evidence)[1]

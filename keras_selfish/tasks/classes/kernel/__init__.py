@@ -1,1 +1,0 @@
-"""The default recipe for feature vectors. On a kernel head, selfish evolution has a closed form."""

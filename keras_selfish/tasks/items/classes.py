@@ -1,0 +1,140 @@
+"""Class labels, reduced to the core: a row is an item, and its channel is one transition matrix."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from keras_selfish.core import e2l, intervals
+from keras_selfish.core.frames import (
+    EXTRA_TREES,
+    FOREST,
+    LEFT_OUT,
+    OUTSIDE,
+    OWN,
+    SUPPORT,
+    UNLABELLED,
+    one_hot,
+    scale_of,
+)
+from keras_selfish.core.noise import NoiseModel, fit_noise, most_rows
+from keras_selfish.core.readings import Readings, fit_readings
+from keras_selfish.core.self_training import LeaveOut, self_train
+from keras_selfish.data.dataset import Dataset
+from keras_selfish.data.splits import Split, random_stream
+from keras_selfish.labels.classes import ClassLabels
+from keras_selfish.models.stack import Stack
+from keras_selfish.tasks.classes import measured, telling
+from keras_selfish.tasks.classes.gold_checks import GoldCheck, Sample, check_gold
+from keras_selfish.tasks.items import keras_files
+from keras_selfish.tasks.items.reduction import Reduction
+from keras_selfish.tasks.records import Assessment, HeldOut
+
+_BOLDNESS = {"high": 0.0, "low": 1.0}
+
+
+@dataclass(frozen=True)
+class ClassChannel:
+    readings: Readings
+    scales: np.ndarray  # of each score
+    of_head: NoiseModel  # of the kernel head alone
+
+
+def _scores(frames: np.ndarray) -> np.ndarray:
+    trees = np.log((frames[:, FOREST] + frames[:, EXTRA_TREES]) / 2 + 0.02)
+    scores = np.concatenate([frames[:, [OWN, LEFT_OUT, OUTSIDE, FOREST, EXTRA_TREES]], trees[:, None]], axis=1)
+    return scores - scores.mean(axis=2, keepdims=True)
+
+
+class ClassReduction(Reduction):
+    data: Dataset[ClassLabels]
+    channel_type, e2l_type = ClassChannel, e2l.E2L
+
+    @property
+    def width(self) -> int:
+        return len(self.data.labels.names)
+
+    @cached_property
+    def given(self) -> np.ndarray:
+        return self.data.labels.unchecked(self.data.gold)
+
+    def targets(self, rows: np.ndarray) -> np.ndarray:
+        return np.where(self.given[rows, None] == UNLABELLED, np.nan, one_hot(self.given[rows], self.width))
+
+    def truth(self, rows: np.ndarray) -> np.ndarray:
+        return one_hot(self.data.labels.given[rows], self.width)
+
+    def outside(self, rows: np.ndarray) -> np.ndarray | None:
+        chances = super().outside(rows)
+        return None if chances is None else np.log(chances + 1e-9) - np.log(chances + 1e-9).mean(axis=1, keepdims=True)
+
+    def refine(self, leave_out: LeaveOut, frames: np.ndarray, rows: np.ndarray) -> np.ndarray | None:
+        return None if self.is_table else self_train(leave_out, frames[:, LEFT_OUT], self.given[rows])
+
+    def fit_channel(self, frames: np.ndarray, rows: np.ndarray) -> ClassChannel:
+        labelled = np.flatnonzero(self.given[rows] != UNLABELLED)[: most_rows(self.width)]
+        scores, given = _scores(frames[labelled]), self.given[rows[labelled]]
+        scales = np.array([scale_of(one) if len(given) else 1.0 for one in scores.swapaxes(0, 1)])
+        readings = fit_readings(scores / scales[:, None], given, not self.is_table)
+        return ClassChannel(readings, scales, fit_noise(scores[:, :1] / scales[0], given))
+
+    def check_gold(self, frames: np.ndarray, rows: np.ndarray, doubted: np.ndarray) -> GoldCheck:
+        gold, others = (
+            Sample(frames[places, LEFT_OUT], self.given[rows[places]])
+            for places in (
+                np.flatnonzero(chosen)[: most_rows(self.width)] for chosen in (self.data.gold[rows], doubted)
+            )
+        )
+        corrected = self.data.gold & (self.given != UNLABELLED) & (self.given != self.data.labels.given)
+        return check_gold(gold, others, int(corrected.sum()))
+
+    def e2l_inputs(
+        self, cubes: np.ndarray, rows: np.ndarray, labelled: np.ndarray, channel: ClassChannel
+    ) -> np.ndarray:
+        scores, given = _scores(cubes) / channel.scales[:, None], np.where(labelled, self.given[rows], UNLABELLED)
+        models = channel.readings.cautious, channel.readings.bold
+        beliefs = [model.belief(scores) for model in models]
+        posteriors = [
+            e2l.log_posterior(belief, model.evidence(scores, given))
+            for belief, model in zip(beliefs, models, strict=True)
+        ]
+        others = cubes[:, SUPPORT], cubes[:, LEFT_OUT], one_hot(given, self.width)
+        return np.stack([*beliefs, *posteriors, *others], axis=1, dtype=np.float32)
+
+    def train_e2l(self, inputs: np.ndarray, rows: np.ndarray, channel: ClassChannel) -> e2l.E2L:
+        boldness = _BOLDNESS.get(self.config.classes.caution, channel.readings.boldness)
+        return e2l.train_e2l(inputs, self.data.labels.given[rows], boldness)
+
+    def assess(self, held_out: HeldOut, split: Split, gold: GoldCheck) -> Assessment:
+        rows, doubted, checked = held_out.examples.rows, split.doubted, self.data.labels.given
+        figures: dict[str, Any] = {"basis": "none", "held_out_gold_rows": len(np.unique(rows)), "confidence_power": 1.0}
+        if not len(rows):
+            return Assessment(0.0, "", figures)
+        rng, everyone, truth = random_stream(self.config.seed, "estimates"), np.arange(len(rows)), checked[rows]
+        blank, groups = everyone < len(np.unique(rows)), self.data.groups[rows]
+        alone = held_out.cubes[everyone[blank]][:, [OWN, SUPPORT]].argmax(axis=2) == truth[blank, None]
+        own, gold_only = (
+            intervals.figure(intervals.share_right(one, groups[blank], len(doubted), rng)) for one in alone.T
+        )
+        figures["gold_only"] = gold_only
+        if not gold.fair:
+            return Assessment(0.0, "", figures)
+        posterior = held_out.outputs[everyone]
+        right = posterior.argmax(axis=1) == truth
+        figures |= {"basis": "bounds", "primary_alone": own}
+        summary = f"the primary alone gets {telling.percent(own)} right"
+        if not blank.all():
+            unlabelled = int(np.sum(checked[doubted] == UNLABELLED))
+            filled = intervals.share_right(right[blank], groups[blank], unlabelled, rng)
+            was_right, labelled = (self.given[rows] == truth)[~blank], len(doubted) - unlabelled
+            figures |= measured.from_pairs(was_right, right[~blank], groups[~blank], labelled, unlabelled, filled, rng)
+            figures["basis"], summary = "pairs", f"{telling.percent(figures['clean_after'])} of labels right"
+        figures["log_loss"] = float(-np.log(posterior[everyone, truth] + 1e-6).mean())
+        return Assessment(-float(np.log(figures["log_loss"] + 1e-3)), summary, figures)
+
+    def head_of_keras_model(self, channel: ClassChannel) -> tuple[float, np.ndarray, str]:
+        return channel.of_head.weights[0] / channel.scales[0], channel.of_head.bias, "softmax"
+
+    def keras_e2l(self, fitted: e2l.E2L) -> Stack:
+        return keras_files.calibrator_stack(fitted.calibrator, e2l.LABEL_CLUE)
