@@ -68,7 +68,7 @@ def fit_calibrator(
 
 
 def fit_power(chances: np.ndarray, targets: np.ndarray, width: float = 0.25) -> float:
-    """The calibrator with one clue and no bias: an inverse temperature. It stays near 1 unless `targets` say otherwise."""
+    """The calibrator with one clue and no bias: an inverse temperature. It is near 1 for few `targets`."""
     logs = np.log(np.maximum(chances, 1e-12))[:, None]
     return float(np.clip(fit_calibrator(logs, targets, np.array([[1, width]]), bias_width=1e-6).weights[0], 0.2, 5))
 

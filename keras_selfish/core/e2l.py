@@ -36,7 +36,7 @@ class E2L:
 def clues_from(
     belief: np.ndarray, evidence: np.ndarray, support: np.ndarray, left_out: np.ndarray, label: np.ndarray
 ) -> np.ndarray:
-    """(N, CLUES, classes). From LABEL_CLUE on they are zero for an unlabelled row, so only pairs teach their weights."""
+    """(N, CLUES, classes). From LABEL_CLUE on they are zero for an unlabelled row, so only pairs teach those."""
     labelled = label.any(axis=1, keepdims=True)
     beside_label = [labelled * belief, labelled * support, labelled * left_out, label * support, label * left_out]
     return np.stack([belief, support, left_out, label, evidence, *beside_label], axis=1, dtype=np.float32)

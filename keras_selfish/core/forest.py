@@ -1,6 +1,7 @@
 """Bagged trees, kept as arrays. A row's out-of-bag output is to trees what its leave-one-out output is to the ridge."""
 
 from dataclasses import dataclass
+from warnings import catch_warnings
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
@@ -79,7 +80,8 @@ def grow_forest(
         weights = np.bincount(rng.integers(group_count, size=draws), minlength=group_count)[group_of].astype(float)
         bag, out = np.flatnonzero(weights), weights == 0
         model = kind(min_samples_leaf=_LEAF_ROWS, random_state=int(rng.integers(2**31)), **options)
-        with config_context(skip_parameter_validation=True, assume_finite=True):
+        # It warns of classes with few rows, as if they were numbers.
+        with config_context(skip_parameter_validation=True, assume_finite=True), catch_warnings(action="ignore"):
             tree = model.fit(x[bag], guide[bag], weights[bag], check_input=False).tree_
         leaves = tree.apply(x)
         shares = weights[bag] / tree.weighted_n_node_samples[leaves[bag]]

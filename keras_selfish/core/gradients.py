@@ -1,4 +1,4 @@
-"""Fixed features of small pictures: how strong the edges in each of eight directions are, around each point of a grid."""
+"""Fixed features of small pictures: the strength of edges in eight directions, around each point of a grid."""
 
 from dataclasses import dataclass
 

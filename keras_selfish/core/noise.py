@@ -72,7 +72,7 @@ def fit_noise(
 ) -> NoiseModel:
     """The most probable model, for labelled rows whose `scores` have a top value of about 1.
 
-    The noise is even, and of this `rate` if one is given; or with `by_pair`, each pair of classes has a rate of its own.
+    The noise is even, and of this `rate` if one is given; or with `by_pair`, each pair of classes has its own rate.
     """
     count, depth, classes = scores.shape
     side = classes if by_pair and classes <= MATRIX_CLASSES and count >= classes**2 else 0

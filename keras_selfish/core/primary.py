@@ -57,7 +57,7 @@ class Primary:
 
 
 def evolve(frames: np.ndarray, targets: np.ndarray, leverage: np.ndarray) -> np.ndarray:
-    """Fill in, in place, how each row's output moves as the ridge overfits to its target. A NaN target moves nothing."""
+    """Fill in, in place, how each row's output moves as the ridge overfits to its target. NaN moves nothing."""
     pull = leverage * ~np.isnan(targets).any(axis=1)
     frames[:, [TRAINED, OVERFITTED]] = evolution(frames[:, LEFT_OUT], np.nan_to_num(targets), pull, _WEIGHTS)
     return frames

@@ -1,4 +1,4 @@
-"""Without gold, the data cannot tell noise from overlap. So the noise model is fitted twice, and one number weighs them.
+"""Without gold, the data cannot tell noise from overlap. So noise is fitted twice, and one number weighs the fits.
 
 The bold reading fits the whole transition matrix, which is the most noise that the data allows. The cautious one
 counts as noise only the floor: the rate at which a label is given even where it is least expected. Slips always leave

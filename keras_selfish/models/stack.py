@@ -64,9 +64,10 @@ class Stack:
         layers = [Layer("InputLayer", {"batch_shape": shape, "dtype": "float32"}), *self.layers]
         described = [{"module": "keras.layers", "class_name": one.kind, "config": one.config} for one in layers]
         config = {"name": self.name, "layers": described, "build_input_shape": shape}
+        model = {"module": "keras", "class_name": "Sequential", "config": config}
         parts = {
             "metadata.json": json.dumps({"keras_version": "3"}).encode(),
-            "config.json": json.dumps({"module": "keras", "class_name": "Sequential", "config": config}).encode(),
+            "config.json": json.dumps(model | {"build_config": {"input_shape": shape}}).encode(),
             "model.weights.h5": self._weights(),
         }
         with files.atomic(path) as scratch:

@@ -54,8 +54,9 @@ def check_gold(gold: Sample, others: Sample, corrected: int) -> GoldCheck:
         )
     if overwritten:
         warnings.append(
-            "No gold row differs from its old label, and those agree with the model far more often than other labels do. They were "
-            "evidently overwritten, and are not used. Leave them in place, beside the checked ones, to repair more."
+            "No gold row differs from its old label, and those agree with the model far more often than other labels "
+            "do. They were evidently overwritten, and are not used. "
+            "Leave them in place, beside the checked ones, to repair more."
         )
     return GoldCheck(bool(pairs) and not overwritten and not labels_differ, not unlike, " ".join(warnings))
 
