@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from keras_selfish import __version__, backend
+from keras_selfish.cli import memory
 from keras_selfish.errors import SelfishError
 
 # In the order of the help page: command -> module.
@@ -63,6 +64,11 @@ class _Commands(click.Group):
         command: click.Command = getattr(module, cmd_name.replace("-", "_"))
         return command
 
+    def main(self, args: Any = None, *others: Any, **options: Any) -> Any:
+        if args is None:  # the process is our own
+            memory.watch()
+        return super().main(args, *others, **options)
+
     def invoke(self, ctx: click.Context) -> Any:
         log, handler = logging.getLogger("keras_selfish"), _Messages()
         level, propagate = log.level, log.propagate
@@ -80,11 +86,13 @@ class _Commands(click.Group):
         except OSError as error:
             if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                 raise _failure(f"The disk is full ({error.strerror}). Free some space. {_RESUME}", 1) from None
+            if memory.ran_out(error):
+                raise _failure(memory.advice(), 1) from None
             raise _failure(f"{error.filename}: {error.strerror}" if error.filename else str(error), 2) from None
         except Exception as error:
-            if not backend.is_out_of_memory(error):
+            if not (memory.ran_out(error) or backend.is_out_of_memory(error)):
                 raise
-            raise _failure("Out of memory. Lower evolve.memory_mb, the batch sizes or the image size.", 1) from None
+            raise _failure(memory.advice(), 1) from None
         finally:
             log.removeHandler(handler)
             log.setLevel(level)

@@ -34,6 +34,7 @@ _OF_CUTOUTS = ("rows", "size", "gold_share", "missed_rate", "blank_share", "mult
 @click.option("--seed", default=SkySettings.seed, help="Seeds all that is random.")
 def simulate(folder: Path, **options: Any) -> None:
     """Simulate a sky whose catalogue misses some supernovae."""
+    from keras_selfish.runs.out_folder import new_data_set
     from keras_selfish.sky.simulation.simulate import simulate as write_sky
     from keras_selfish.sky.simulation.simulate_frames import simulate_frames
 
@@ -43,11 +44,13 @@ def simulate(folder: Path, **options: Any) -> None:
             when = "does not apply" if settings.frame_size else "applies only"
             raise click.UsageError(f"--{name.replace('_', '-')} {when} with --frame-size")
     if settings.frame_size:
-        *frames, template = simulate_frames(folder, settings)
+        with new_data_set(folder, "simulate") as staged:
+            *frames, template = (folder / path.name for path in simulate_frames(staged, settings))
         click.echo(f"Simulated {settings.transients:,} transients in a field of {settings.frame_size:,} pixels a side.")
         last = f" to {frames[-1].name}" * (len(frames) > 1)
         click.echo(f"Wrote {frames[0]}{last}, {template} and {folder / 'truth.csv'}.")
         return
-    catalog = write_sky(folder, settings)
+    with new_data_set(folder, "simulate") as staged:
+        catalog = folder / write_sky(staged, settings).name
     click.echo(f"Simulated {settings.rows:,} pairs of cutouts of {settings.fields:,} objects.")
     click.echo(f"Wrote {catalog}, for --data, and {folder / 'truth.csv'}, for evaluate --truth.")

@@ -51,9 +51,9 @@ def suggest_gold(
     with tempfile.TemporaryDirectory(prefix="keras-selfish-") as scratch:
         dataset = load(data, settings, Path(scratch))
         rows = suggest.suggest_gold(dataset, count or suggest.default_count(dataset), seed)
-        suggest.write_suggestions(out, dataset, rows, settings.pixel_origin)
         shuffled = suggest.in_fair_order(dataset, rows, random_stream(seed, "checking"))
         write_checking_page(page, dataset, data, shuffled, GoldTable(saved, use(saved), settings.pixel_origin))
+        suggest.write_suggestions(out, dataset, rows, settings.pixel_origin)  # last, since it bars a second try
     click.echo(f"Wrote {len(rows):,} of {len(dataset):,} rows to {out} and {page}.")
     click.echo(f"Check them in the page, which saves {saved}. {use(saved)}")
     click.echo(f"Or work in {out}. {dataset.labels.how_to_check} Delete the rows that you do not check. {use(out)}")

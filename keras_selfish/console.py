@@ -57,6 +57,25 @@ def collect_warnings() -> Iterator[list[str]]:
 
 
 @contextmanager
+def diverted() -> Iterator[list[logging.LogRecord]]:
+    """Yield a list that takes the block's notes and warnings, which are then not shown."""
+    records: list[logging.LogRecord] = []
+
+    def take(record: logging.LogRecord) -> bool:
+        records.append(record)
+        return False
+
+    handlers = list(log.handlers)
+    for handler in handlers:
+        handler.addFilter(take)
+    try:
+        yield records
+    finally:
+        for handler in handlers:
+            handler.removeFilter(take)
+
+
+@contextmanager
 def silenced() -> Iterator[None]:
     """For reading something again, whose notes and warnings need not be given twice."""
     before, log.disabled = log.disabled, True

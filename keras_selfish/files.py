@@ -68,6 +68,26 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
         return dict(arrays)
 
 
+def is_torn(path: Path) -> bool:
+    """Whether a file of ours has lost its end, as far as its format shows."""
+    try:
+        if path.suffix in (".npz", ".keras"):
+            return not zipfile.is_zipfile(path)
+        if path.suffix == ".npy":
+            np.load(path, mmap_mode="r", allow_pickle=False)
+        elif path.suffix == ".json":
+            json.loads(path.read_bytes())
+        elif path.suffix == ".h5":
+            import h5py
+
+            h5py.File(path).close()
+    except (ValueError, EOFError):
+        return True
+    except OSError as error:
+        return error.errno is None  # as from h5py; any other says nothing of the content
+    return not path.stat().st_size
+
+
 @contextmanager
 def _damage_named(path: Path) -> Iterator[None]:
     try:

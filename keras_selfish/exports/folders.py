@@ -22,9 +22,8 @@ def write_classes(repair: Repair) -> list[Path]:
     original, new = repair.original, repair.new_cells()
     table, further = original.table, original.further
     # Which part of a path is the class: the first, or the second under `train` and `test`.
-    depth = int(
-        any(label and id_.split("/")[0] != label for id_, label in zip(table["id"], table.get("label"), strict=True))
-    )
+    named = [(id_.split("/"), label) for id_, label in zip(table["id"], table.get("label"), strict=True)]
+    depth = int(any(parts[0] != label and parts[1:2] == [label] for parts, label in named))
     wanted = []  # whether it moves, its new path, its old class, its file and its row of the run
     for line, row in enumerate(repair.rows_of(table)):
         parts = table["id"][line].split("/")

@@ -8,7 +8,7 @@ _BLANK = "".join(map(chr, range(33))) + "\xa0\ufeff"
 _QUANTITY = re.compile(r"[+-][^\w\s\"(]?[0-9.,][0-9.,:'’ ]*([eE][+-]?[0-9]+)?%?|\+[0-9][0-9 ().-]{6,}")  # or a phone
 _CALL = re.compile(r"[^\W\d][\w.]{0,80}\(|\|[^!]{0,999}!")  # of a function, or of another program
 _PROSE = re.compile(r"\w[,.:;!?]* +[^\W\d]|[^\W\d] +\d")
-_EXPRESSION = re.compile(r"[\w\"')\]] *[-+*/^&=<>!:] *[-+]*[\w\"'($]|^[-+@ ]+[(\[{\"]")
+_EXPRESSION = re.compile(r"[\w\"')\]] *[-+*/^&=<>!:] *[-+]*[\w\"'($]|^[-+@ ]+([(\[{\"]|[^\W\d][\w.]* +\()")
 _REFERENCE = re.compile(r"[-+ ]+\$?[A-Za-z]{1,3}\$?[0-9]+ *")
 
 

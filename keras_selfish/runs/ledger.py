@@ -5,7 +5,6 @@ import itertools
 import os
 import re
 import shutil
-import zipfile
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -266,7 +265,7 @@ def _modified(path: Path) -> float:
 
 def _holds_no_work(path: Path, successor: Path | None) -> bool:
     """Whether it is empty, torn, or what is about to be written. Whole lines that are gone may be an edit."""
-    if not path.stat().st_size or (path.suffix in (".npz", ".keras") and not zipfile.is_zipfile(path)):
+    if not path.stat().st_size or (path.suffix in (".npz", ".keras", ".npy") and files.is_torn(path)):
         return True
     if successor is None:
         return False

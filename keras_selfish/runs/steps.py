@@ -17,7 +17,8 @@ _RESULT = re.compile(
     r"(primary|e2l)\.(keras|weights\.h5|npz)|(notes|slots|support)\.npz|(cubes|outputs|baseline|held-out)(-\d+)+\.npy"
 )
 _SCRATCH = re.compile(rf"scratch|checkpoint-[0-9a-f]{{8}}\.npz|{re.escape(files.PARTIAL_PREFIX)}.*")
-_RECORDS = (_STAMP, "assessment.json")
+_ASSESSMENT = "assessment.json"
+_RECORDS = (_STAMP, _ASSESSMENT)
 
 
 class Step:
@@ -33,7 +34,9 @@ class Step:
             _clear(folder)
             stamp = {"upstream": self._upstream}
             files.write_json(folder / _STAMP, stamp)
-        self.done = "files" in stamp and all((folder / name).exists() for name in stamp["files"])
+        _remove_torn(folder)
+        needed = [*stamp.get("files", ()), *[_ASSESSMENT] * (folder.name == "e2l")]
+        self.done = "files" in stamp and all((folder / name).exists() for name in needed)
         self._files: list[str] = stamp.get("files", [])
         self._token = ""
 
@@ -89,6 +92,14 @@ def _clear(folder: Path, inputs: Collection[Path] = ()) -> None:
             _remove(path)
 
 
+def _remove_torn(folder: Path) -> None:
+    ours = [path for path in folder.iterdir() if _RESULT.fullmatch(path.name) or path.name == _ASSESSMENT]
+    for path in [*ours, *folder.glob("checkpoint-*.npz"), *folder.glob("scratch/*/*.np[yz]")]:
+        if files.is_torn(path):
+            console.warn(f"{path} is damaged. It is computed again.")
+            path.unlink()
+
+
 def _remove(path: Path) -> None:
     if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path)
@@ -99,5 +110,8 @@ def _remove(path: Path) -> None:
 def _read_stamp(folder: Path) -> dict[str, Any]:
     try:
         return dict(files.read_json(folder / _STAMP))
-    except (FileNotFoundError, InputError):
+    except FileNotFoundError:
+        return {}
+    except (InputError, TypeError, ValueError):
+        console.warn(f"{folder / _STAMP} is damaged, so its step counts as not done. `relabel` computes it again.")
         return {}

@@ -45,6 +45,13 @@ def test_the_command_writes_the_runs_labels_and_notices_a_changed_source(tmp_pat
         assert (new["y"].dtype, new["x"].dtype, new["note"].tolist()) == ("u1", float, ["mine"])
         assert new["y"].argmax(axis=1).tolist() == [int(row["label"]) for row in read_rows(folder / "labels.csv")]
         assert np.mean(new["y"].argmax(axis=1) == truth) > 0.95
+    other = (int(read_rows(folder / "labels.csv")[-1]["label"]) + 1) % 3
+    (tmp_path / "v.csv").write_text(f"id,verdict,label\n{len(x) - 1},correct,{other}\n")
+    run("review", tmp_path / "v.csv", "--run", folder)
+    assert "latest verdicts" in run("export", "--run", folder, "--out", tmp_path, "--audit")
+    with np.load(tmp_path / "blobs.new.npz") as new:
+        assert (new["y"][-1].argmax(), new["confidence"][-1]) == (other, 1)
+        assert new["changed"].tolist() == (new["y"].argmax(axis=1) != given).tolist()
     np.savez(source, x=x[::-1], y=given, gold=gold)
     assert "has changed" in run("export", "--run", folder, "--out", tmp_path / "b", expect=2)
     source.unlink()

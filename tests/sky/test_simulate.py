@@ -153,7 +153,7 @@ def test_whole_frames_hold_what_their_tables_say(tmp_path):
     assert len(rows_of(tmp_path / "variables.csv")) == sum(row["kind"] == "variable_star" for row in listed) > 0
 
     run("simulate", "--out", tmp_path, "--frame-size", 64, "--epochs", 1, "--transients", 0)
-    assert {path.name for path in tmp_path.iterdir()} == {"science-1.fits", "template.fits", "truth.csv"}
+    assert {path.name for path in tmp_path.glob("[!.]*")} == {"science-1.fits", "template.fits", "truth.csv"}
 
 
 def test_a_saturated_star_bleeds_along_its_column_and_keeps_its_charge():

@@ -8,10 +8,8 @@ import numpy as np
 
 from keras_selfish import console, files, limits
 from keras_selfish.data.tables import write_table
-from keras_selfish.errors import InputError
 from keras_selfish.sky.files import world
-from keras_selfish.sky.files.fits import read_image
-from keras_selfish.sky.files.writing import cards, check_replaceable
+from keras_selfish.sky.files.writing import cards
 from keras_selfish.sky.settings import SkySettings
 from keras_selfish.sky.simulation import fields
 from keras_selfish.sky.simulation.fields import Field, Frame
@@ -25,17 +23,11 @@ _TABLES = {
 
 
 def simulate_frames(folder: Path, settings: SkySettings) -> list[Path]:
-    """Write the frames and the tables of what they hold. Returns the science frames, then the template."""
+    """Write the frames and their tables into an empty folder. Returns the science frames, then the template."""
     digits = len(str(settings.epochs))
     paths = [folder / f"science-{epoch + 1:0{digits}}.fits" for epoch in range(settings.epochs)]
     template = folder / "template.fits"
-    for name, header in _TABLES.items():
-        check_replaceable(folder / name, ",".join(header))
-    if foreign := [path for path in (*paths, template) if path.exists() and not _is_ours(path)]:
-        raise InputError(f"{foreign[0]} would be overwritten, and this command did not write it; choose another --out")
     limits.check_disk(folder, 9 * (settings.epochs + 1) * settings.frame_size**2, "the frames")
-    for stale in (*filter(_is_ours, folder.glob("science-*.fits")), *(folder / name for name in _TABLES)):
-        stale.unlink(missing_ok=True)  # of another sky
 
     field = Field(settings)
     wcs = world.parse_wcs(cards(field.wcs))
@@ -58,13 +50,6 @@ def simulate_frames(folder: Path, settings: SkySettings) -> list[Path]:
         if rows or name == "truth.csv":
             write_table(folder / name, header, rows)
     return [*paths, template]
-
-
-def _is_ours(path: Path) -> bool:
-    try:
-        return read_image(path).header.get("ORIGIN") == ORIGIN
-    except InputError:
-        return False
 
 
 def _write(path: Path, frame: Frame, values: dict[str, Any]) -> None:
