@@ -44,14 +44,12 @@ def check(data: str, config: str | None, overrides: dict[str, Any], strict: bool
 
 
 def _read(data: str, config: str | None, overrides: dict[str, Any]) -> dict[str, Any]:
-    from keras_selfish.backend import start_quietly
+    from keras_selfish.backend import own_process
     from keras_selfish.labels.summary import summary
     from keras_selfish.readers.load import load
     from keras_selfish.runs.config import data_settings
 
-    if overrides.get("data.backbone"):
-        start_quietly()
-    with tempfile.TemporaryDirectory(prefix="keras-selfish-") as scratch:
+    with own_process(), tempfile.TemporaryDirectory(prefix="keras-selfish-") as scratch:
         dataset = load(data, data_settings(config, overrides), Path(scratch), need_gold=True)
         counts = {"rows": len(dataset), "gold_rows": int(dataset.gold.sum())}
         return counts | {"kind": dataset.labels.kind, "summary": summary(dataset).splitlines()}

@@ -97,10 +97,11 @@ def relabel(
     if super_epochs:
         inputs["overrides"]["loop.stop_early"] = False
     with working_loop(**inputs) as loop:
+        from keras_selfish.loop.fitted import SHARING
         from keras_selfish.loop.publish import publish
 
         found = publish(loop, loop.run_all()).findings
-        conclude(found.sentences, found.paths)
+        conclude([*found.sentences, SHARING], found.paths)
 
 
 @click.command()

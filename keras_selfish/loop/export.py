@@ -16,7 +16,7 @@ from keras_selfish.runs import inputs, rounds
 from keras_selfish.runs.inputs import Origin
 from keras_selfish.runs.ledger import Ledger
 from keras_selfish.tasks.outputs import Findings, Outputs
-from keras_selfish.tasks.registry import TASKS
+from keras_selfish.tasks.registry import outputs_type
 
 _GROUP = "export"
 
@@ -50,7 +50,7 @@ def _with_all_verdicts(loop: Loop) -> tuple[Outputs, list[str]]:
     outcome = dataclasses.replace(outputs.outcome, doubted=np.intersect1d(outputs.outcome.doubted, doubted_rows(data)))
     again = f"keras-selfish relabel --run {shlex.quote(str(loop.run.folder))}"
     said = f"The export holds your latest verdicts. For the other rows to learn from them, run `{again}` first."
-    return TASKS[data.labels.task].outputs(data, loop.unreviewed, loop.config, outcome), [said]
+    return outputs_type(data, loop.config)(data, loop.unreviewed, loop.config, outcome), [said]
 
 
 def _unchanged_source(loop: Loop) -> tuple[Path | None, list[Path]]:

@@ -32,6 +32,13 @@ from keras_selfish.tasks.records import Assessment, Member, Outcome, Trained
 from keras_selfish.tasks.registry import outputs_type, recipe_type, trains_network
 
 FILE = "fitted.npz"
+SHARING = f"{FILE} holds rows of your data. Share it only as you would share the data itself."
+_NOTICE = f"""{SHARING}
+
+It can hold hundreds or thousands of rows, as features or pixels and with their labels, the gold rows, and the names
+of columns, categories and classes. The .keras models can hold rows too. data/ is a whole copy of the data, and
+report.html shows some of its rows.
+"""
 _NO_ROWS = Split(*np.empty((3, 0), np.int64))
 
 
@@ -85,6 +92,7 @@ class Fitted:
         return type(self), tuple((vars(self) | {"model": self.model and self.model.detached()}).values())
 
     def save(self, path: Path) -> None:
+        """With a notice for whoever shares it, inside and beside the file."""
         arrays = nest("calibration", self.calibration) | nest("usual", self.usual_rows)
         arrays |= nest("encoder", self.preparation.encoder)
         for trained in self.super_epochs:
@@ -101,6 +109,8 @@ class Fitted:
             "super_epochs": [[one.number, len(one.members), vars(one.assessment)] for one in self.super_epochs],
         }
         texts = {"header": files.to_json(header).encode(), "model": self.model.archive if self.model else b""}
+        arrays["README"] = np.array(_NOTICE)
+        files.write_text(path.with_name(f"{path.stem}-README.txt"), _NOTICE)
         files.write_arrays(path, arrays | {name: np.frombuffer(text, np.uint8) for name, text in texts.items()})
 
     @classmethod

@@ -16,6 +16,7 @@ from keras_selfish.runs.inputs import Origin
 from keras_selfish.runs.ledger import Ledger, files_in
 from keras_selfish.runs.locking import locked
 from keras_selfish.runs.manifest import Manifest, Round
+from keras_selfish.runs.mending import mend
 from keras_selfish.runs.migrations import open_manifest
 from keras_selfish.settings import Config
 
@@ -90,10 +91,8 @@ def open_run(
     with locked(folder / _LOCK, console.worded("--run", "run="), folder / manifest.CONFIG):
         old = open_manifest(folder, restart) if manifest.exists(folder) else None
         ledger = Ledger.of_run(folder)
-        if not ledger.is_whole:
-            ledger.save()
         if old:
-            _mend_config(folder / manifest.CONFIG, old)
+            mend(ledger, old, own)
         try:
             record = changes.settle(ledger, old, request)
         except BaseException:
@@ -109,19 +108,6 @@ def scales_arrays(folder: Path) -> bool:
     """Whether the model of the run in `folder` takes scaled rows, as that of a new run does."""
     entry = manifest.read_entry(folder)[0]
     return entry.get("scaled", True) if entry else True
-
-
-def _mend_config(path: Path, record: Manifest) -> None:
-    """A torn file would read as one that asks for the defaults. One that was edited is left to its reader."""
-    whole = configs.to_toml(configs.update(Config(), record.config))
-    lines, known = (path.read_text("utf-8", "replace") if path.is_file() else whole).split("\n"), whole.split("\n")
-    # The file of an earlier release has fewer keys, but ends in the same section.
-    sections = [line for line in known if line.startswith("[")]
-    is_cut = whole.startswith("\n".join(lines)) or sections[-1] not in lines
-    if is_cut and lines != known and set(lines[:-1]) <= set(known) and any(one.startswith(lines[-1]) for one in known):
-        if "\n".join(lines).strip() != whole.strip():
-            console.warn(f"{path} was damaged, and has been made again. Nothing was lost.")
-        files.write_text(path, whole)
 
 
 def _require_free(folder: Path) -> None:

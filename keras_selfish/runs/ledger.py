@@ -20,6 +20,8 @@ IN_RUN = "outputs.json"
 ELSEWHERE = ".keras-selfish.json"
 _WORKING = re.compile(r"data(-\d+)?|config|searched")  # the groups of working files, in earlier releases
 _COPYING_SECONDS = 2  # the files of a copied run get their times in any order
+_BINARY = (".npz", ".keras", ".npy")
+_ENDINGS = {".html": b"</html>", ".png": b"IEND"}
 _NOT_OURS = "are yours, were edited, or came from another job"
 
 
@@ -265,7 +267,9 @@ def _modified(path: Path) -> float:
 
 def _holds_no_work(path: Path, successor: Path | None) -> bool:
     """Whether it is empty, torn, or what is about to be written. Whole lines that are gone may be an edit."""
-    if not path.stat().st_size or (path.suffix in (".npz", ".keras", ".npy") and files.is_torn(path)):
+    if not path.stat().st_size or ((path.suffix in _BINARY or path.name == "metrics.json") and files.is_torn(path)):
+        return True
+    if path.suffix in _ENDINGS and _ENDINGS[path.suffix] not in path.read_bytes():
         return True
     if successor is None:
         return False
