@@ -10,8 +10,9 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 from sklearn.feature_extraction import FeatureHasher
-from sklearn.preprocessing import normalize
-from sklearn.utils.extmath import randomized_svd
+
+from keras_selfish.data.content import distinct
+from keras_selfish.data.svd import main_directions
 
 WIDTH = 384
 _BUCKETS = 2**23  # for words, and as many again for pieces of words
@@ -35,26 +36,39 @@ class Ngrams:
 
     @classmethod
     def fit(cls, texts: Texts, seed: int = 0, width: int = WIDTH) -> "Ngrams":
-        """Learn from a sample of bounded size."""
-        order = np.random.default_rng(seed).permutation(len(texts))[:_FIT_TEXTS]
-        lengths = np.cumsum([min(len(texts[row]), _MOST_CHARACTERS) for row in order])
-        counts = _count([texts[row] for row in order[lengths <= _FIT_CHARACTERS]])
-        seen, frequency = np.unique(counts.indices, return_counts=True)
+        return cls.fit_embed(texts, seed, width)[0]
+
+    @classmethod
+    def fit_embed(cls, texts: Texts, seed: int = 0, width: int = WIDTH) -> tuple["Ngrams", np.ndarray]:
+        """Learn from a sample of bounded size, and give the features of all texts."""
+        different, codes = distinct(np.array(texts, object))
+        # So that neither the order of the rows nor their copies count.
+        order = np.random.default_rng(seed).permutation(sorted(range(len(different)), key=different.__getitem__))
+        lengths = np.cumsum([min(len(different[row]), _MOST_CHARACTERS) for row in order[:_FIT_TEXTS]])
+        sample, rest = np.split(order, [(lengths <= _FIT_CHARACTERS).sum()])
+        seen, counts = _count([different[row] for row in sample])
+        frequency = np.bincount(counts.indices, minlength=len(seen))
+        least = 2 if (frequency > 1).any() or len(different) == len(texts) else 1
         kinds = ((seen < _BUCKETS, _KEPT_WORDS), (seen >= _BUCKETS, _KEPT_PIECES))
-        common = [np.flatnonzero(kind & (frequency > 1)) for kind, _ in kinds]
+        common = [np.flatnonzero(kind & (frequency >= least)) for kind, _ in kinds]
         best = [
             at[np.argsort(-frequency[at], kind="stable")[:most]] for at, (_, most) in zip(common, kinds, strict=True)
         ]
         kept = np.sort(np.concatenate(best))
         if not len(kept):  # no two texts share anything
-            return cls(seen[kept], np.empty(0, np.float32), np.empty((0, 1), np.int8), np.ones(1, np.float32))
+            fitted = cls(seen[kept], np.empty(0, np.float32), np.empty((0, 1), np.int8), np.ones(1, np.float32))
+            return fitted, fitted.embed(texts)
         rarity = (1 + np.log((1 + counts.shape[0]) / (1 + frequency[kept]))).astype(np.float32)
-        weighted = _weigh(counts, seen[kept], rarity)
-        _, strengths, directions = randomized_svd(weighted, min(width, *weighted.shape), n_iter=3, random_state=seed)
+        weighted = _weigh(seen, counts, seen[kept], rarity)
+        strengths, directions = main_directions(weighted, width, seed)
         # Topics that many texts share count for more than they do in plain TF-IDF.
-        steps = np.abs(directions).max(axis=1) / 127
+        steps = np.abs(directions).max(axis=0) / 127
         scales = (steps * strengths / strengths.mean()).astype(np.float32)
-        return cls(seen[kept], rarity, np.ascontiguousarray(np.round(directions.T / steps), np.int8), scales)
+        fitted = cls(seen[kept], rarity, np.ascontiguousarray(np.round(directions / steps), np.int8), scales)
+        features = np.empty((len(different), fitted.width), np.float32)
+        features[sample] = _unit_rows(weighted @ (fitted.directions * scales))
+        features[rest] = fitted.embed([different[row] for row in rest])
+        return fitted, features[codes]
 
     @property
     def width(self) -> int:
@@ -64,15 +78,14 @@ class Ngrams:
         """(N, width) features of unit length. All zero for a text with no known n-gram."""
         features, directions = np.zeros((len(texts), self.width), np.float32), self.directions * self.scales
         for start in range(0, len(texts) if len(self.buckets) else 0, _CHUNK):
-            weighted = _weigh(_count(texts[start : start + _CHUNK]), self.buckets, self.rarity)
-            features[start : start + _CHUNK] = normalize(weighted @ directions)
+            weighted = _weigh(*_count(texts[start : start + _CHUNK]), self.buckets, self.rarity)
+            features[start : start + _CHUNK] = _unit_rows(weighted @ directions)
         return features
 
     def familiarity(self, texts: Texts) -> np.ndarray:
         """For each text that has any, the share of its pieces of words that are known."""
-        counts = _count(texts)
-        counts.data *= counts.indices >= _BUCKETS
-        known, total = counts[:, self.buckets].sum(axis=1), counts.sum(axis=1)
+        seen, counts = _count(texts)
+        known, total = counts @ (np.isin(seen, self.buckets) & (seen >= _BUCKETS)), counts @ (seen >= _BUCKETS)
         return np.asarray(known[total > 0] / total[total > 0])
 
     def to_arrays(self) -> dict[str, np.ndarray]:
@@ -97,17 +110,25 @@ def _spaced(character: str) -> str:
     return character if kind in "LMN" else " "
 
 
-def _count(texts: Texts) -> sparse.csr_array:
-    """Words and pairs of words in the first half of the columns, and pieces of words in the second."""
+def _count(texts: Texts) -> tuple[np.ndarray, sparse.csr_array]:
+    """The buckets that occur, and their counts. Words and pairs of words come first, and then pieces of words."""
     hasher = FeatureHasher(_BUCKETS, input_type="string", alternate_sign=False, dtype=np.float32)
     split = [words_of(text) for text in texts]
-    words = hasher.transform([*row, *map(" ".join, pairwise(row))] for row in split)
+    word_buckets, words = _compact(hasher.transform([*row, *map(" ".join, pairwise(row))] for row in split))
     # Each distinct word is cut into pieces once.
     places = {"": 0}
     used = [places.setdefault(word, len(places)) for row in split for word in row]
     starts = np.cumsum([0, *map(len, split)])
     uses = sparse.csr_array((np.ones(len(used), np.float32), np.array(used, int), starts), (len(split), len(places)))
-    return sparse.csr_array(sparse.hstack([words, uses @ hasher.transform(map(_pieces, places))], format="csr"))
+    piece_buckets, pieces = _compact(hasher.transform(map(_pieces, places)))
+    counts = sparse.csr_array(sparse.hstack([words, uses @ pieces], format="csr"))
+    return np.r_[word_buckets, piece_buckets + _BUCKETS], counts
+
+
+def _compact(hashed: sparse.csr_array) -> tuple[np.ndarray, sparse.csr_array]:
+    """SciPy's products take time for every column, even an empty one."""
+    buckets, places = np.unique(hashed.indices, return_inverse=True)
+    return buckets, sparse.csr_array((hashed.data, places, hashed.indptr), (hashed.shape[0], len(buckets)))
 
 
 def _pieces(word: str) -> list[str]:
@@ -115,10 +136,18 @@ def _pieces(word: str) -> list[str]:
     return [padded[at : at + length] for length in _PIECE_LENGTHS for at in range(len(padded) - length + 1)]
 
 
-def _weigh(counts: sparse.csr_array, buckets: np.ndarray, rarity: np.ndarray) -> sparse.csr_array:
+def _weigh(seen: np.ndarray, counts: sparse.csr_array, buckets: np.ndarray, rarity: np.ndarray) -> sparse.csr_array:
     """TF-IDF of the kept buckets. Words and pieces each get unit length."""
-    weighted = counts[:, buckets]
-    weighted.data = (1 + np.log(weighted.data)) * rarity[weighted.indices]
-    words = np.searchsorted(buckets, _BUCKETS)
-    parts = [normalize(part) for part in (weighted[:, :words], weighted[:, words:]) if part.shape[1]]
-    return sparse.hstack(parts, format="csr")
+    places = np.searchsorted(buckets, seen).clip(max=len(buckets) - 1)
+    entries = counts.tocoo()
+    kept = (buckets[places] == seen)[entries.col]
+    rows, columns = entries.row[kept], places[entries.col[kept]]
+    values = (1 + np.log(entries.data[kept])) * rarity[columns]
+    parts = 2 * rows + (buckets >= _BUCKETS)[columns]
+    values /= np.sqrt(np.bincount(parts, np.square(values)))[parts]
+    starts = np.searchsorted(rows, np.arange(counts.shape[0] + 1))
+    return sparse.csr_array((values, columns, starts), (counts.shape[0], len(buckets)))
+
+
+def _unit_rows(values: np.ndarray) -> np.ndarray:
+    return np.asarray(values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-30))

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from keras_selfish import limits
+from keras_selfish.data.outliers import outlier_limits
 from keras_selfish.data.problems import Problems, some
 from keras_selfish.data.rows import Rows, chunks
 from keras_selfish.errors import InputError
 
 BLOCK_VALUES = 2**20
+_OUTLIER_SAMPLE_VALUES = 2**23
 
 
 @dataclass(frozen=True)
@@ -24,11 +26,14 @@ class Scaling:
     unit: float | np.ndarray = 1.0
     channels_first: bool = False  # of the raw rows
     fill: float = 0.0  # the raw value of a pixel that is NaN
+    limits: tuple[tuple[int, float, float], ...] = ()  # a feature, and the raw values to which it is clipped
 
     def __call__(self, raw: np.ndarray) -> np.ndarray:
         values = raw.astype(np.float32)
         if raw.dtype.kind == "f":
             np.copyto(values, self.fill, where=np.isnan(values))
+        for feature, low, high in self.limits:
+            values[:, feature] = values[:, feature].clip(low, high)
         values -= np.asarray(self.offset, np.float32)
         values /= np.asarray(self.unit, np.float32)
         if self.channels_first:
@@ -43,12 +48,14 @@ class Scaling:
         return float(np.mean(np.abs(self.offset - other.offset) / self.unit + np.abs(np.log(self.unit / other.unit))))
 
     def to_json(self) -> dict[str, Any]:
-        return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
+        entry = {name: np.asarray(value).tolist() for name, value in vars(self).items() if name != "limits"}
+        return entry | ({"limits": list(map(list, self.limits))} if self.limits else {})
 
     @classmethod
     def from_json(cls, entry: Mapping[str, Any]) -> "Scaling":
         offset, unit = np.array(entry["offset"]), np.array(entry["unit"])
-        return cls(tuple(entry["row_shape"]), offset, unit, entry["channels_first"], entry.get("fill", 0.0))
+        limits = tuple((feature, low, high) for feature, low, high in entry.get("limits", ()))
+        return cls(tuple(entry["row_shape"]), offset, unit, entry["channels_first"], entry.get("fill", 0.0), limits)
 
 
 @dataclass(frozen=True)
@@ -107,8 +114,11 @@ def check_numeric(name: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
     limits.check_count(name, math.prod(shape[1:]), limits.MAX_ROW_VALUES, "values in a row")
 
 
-def model_input(stored: Rows, scale: bool, name: str, problems: Problems) -> ScaledRows:
-    """Images as (H, W, C) in 0..1, and features standardised. Without `scale`, values and shape stay."""
+def model_input(stored: Rows, scale: bool, name: str, problems: Problems, measured: int | None = None) -> ScaledRows:
+    """Images as (H, W, C) in 0..1, and features standardised. Without `scale`, values and shape stay.
+
+    The first `measured` features, by default all, come from the user and may hold outliers.
+    """
     shape, dtype = tuple(stored.shape[1:]), dtype_of(stored)
     if scale and len(shape) > 3:
         raise InputError(f"{name} must be images (N, H, W[, C]) or features (N, D); its shape is {stored.shape}")
@@ -116,7 +126,7 @@ def model_input(stored: Rows, scale: bool, name: str, problems: Problems) -> Sca
     if not scale:
         return ScaledRows(stored, Scaling(shape))
     if len(shape) == 1 and dtype != np.uint8:
-        return _standardised(stored) if not problems else ScaledRows(stored, Scaling(shape))
+        return _standardised(stored, measured) if not problems else ScaledRows(stored, Scaling(shape))
     channels_first = len(shape) == 3 and shape[0] <= 4 < min(shape[1:])
     shape = (*shape[1:], shape[0]) if channels_first else (*shape, 1) if len(shape) == 2 else shape
     if dtype.kind in "bu" or 0 <= low <= high <= 1:
@@ -151,8 +161,19 @@ def finite_range(stored: Rows, name: str, problems: Problems, masked: bool = Fal
     return (0.0, 1.0) if bad else (low, high)
 
 
-def _standardised(stored: Rows) -> ScaledRows:
-    mean = sum(block.sum(axis=0, dtype=float) for block in blocks_of(stored)) / len(stored)
-    spread = np.sqrt(sum(np.square(block - mean).sum(axis=0) for block in blocks_of(stored)) / len(stored))
+def _standardised(stored: Rows, measured: int | None) -> ScaledRows:
+    bounds = () if measured == 0 else outlier_limits(_with_extremes(stored, measured))
+    clipped = ScaledRows(stored, Scaling(tuple(stored.shape[1:]), limits=bounds)) if bounds else stored
+    mean = sum(block.sum(axis=0, dtype=float) for block in blocks_of(clipped)) / len(stored)
+    spread = np.sqrt(sum(np.square(block - mean).sum(axis=0) for block in blocks_of(clipped)) / len(stored))
     constant = spread <= 1e-7 * np.abs(mean) + 1e-30
-    return ScaledRows(stored, Scaling(tuple(stored.shape[1:]), mean, np.where(constant, 1.0, spread)))
+    return ScaledRows(stored, Scaling(tuple(stored.shape[1:]), mean, np.where(constant, 1.0, spread), limits=bounds))
+
+
+def _with_extremes(stored: Rows, features: int | None) -> np.ndarray:
+    """All rows or, of many, a sample with the least and the greatest values."""
+    step = 1 + math.prod(stored.shape) // _OUTLIER_SAMPLE_VALUES
+    blocks = (block[:, :features] for block in blocks_of(stored))
+    return np.vstack(
+        [block if step == 1 else np.vstack([block[::step], block.min(0), block.max(0)]) for block in blocks]
+    )

@@ -1,6 +1,7 @@
 """Data that comes as arrays or as a tf.data.Dataset."""
 
 import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,10 @@ from keras_selfish.labels import class_names
 from keras_selfish.labels.base import Labels
 from keras_selfish.labels.classes import ClassLabels
 from keras_selfish.labels.masks import MaskLabels
-from keras_selfish.readers import checks, features, frames, pred_probs, sparse
+from keras_selfish.readers import checks, features, foreign, frames, pred_probs, sparse
 from keras_selfish.readers.columns import gathering
-from keras_selfish.readers.images import is_image_name
+from keras_selfish.readers.images import is_image_name, layout_of
+from keras_selfish.readers.pictures import Pictures
 from keras_selfish.readers.preparation import Preparation
 from keras_selfish.readers.tf_data import drain, has_labels, is_tf_dataset
 
@@ -40,15 +42,15 @@ def from_arrays(
 
     With `like`, these are new rows for a fitted run, and need no labels. The result is for `features.with_features`.
     """
+    x, y = foreign.with_labels_apart(x, y)
+    gold, gold_label, probabilities = map(foreign.as_frame, (gold, gold_label, probabilities))
     index = next((one for one in map(frames.index_of, (x, y, probabilities)) if one is not None), None)
     if index is not None:
-        frames.warn_if_reordered(
-            index, y=y, gold=gold, gold_label=gold_label, ids=ids, groups=groups, pred_probs=probabilities
-        )
+        frames.warn_if_reordered(index, y=y, gold=gold, gold_label=gold_label, ids=ids, groups=groups)
     indexed = index is not None and ids is None
     ids = frames.ids_of(index) if indexed else ids
     gold = frames.gold_by_index(gold, index)
-    scores = None if probabilities is None else pred_probs.from_object(probabilities)
+    scores = None if probabilities is None else pred_probs.from_object(probabilities, x, index, ids)
     if is_tf_dataset(x):
         y = None if y is None else _as_labels(y)
         mask = None if gold is None else _as_array(gold, "gold")
@@ -57,8 +59,11 @@ def from_arrays(
         y = own_y if y is None else y
     if y is None and like is None:
         raise InputError("y is None; that needs x to be a tf.data.Dataset of (x, y) pairs")
-    y, problems, content = None if y is None else _as_labels(y), Problems(), _content_of(x, like)
-    if content:
+    cells = foreign.picture_cells(x)
+    y, problems, content = None if y is None else _as_labels(y), Problems(), None if cells else _content_of(x, like)
+    if cells:
+        x = pictures_of(cells, _ROW, like)
+    elif content:
         x = features.no_features(len(content.identity))
     elif x is None and scores is not None and scores.values.ndim > 0:
         x = features.no_features(len(scores.values))
@@ -81,7 +86,7 @@ def from_arrays(
     objects = [""] * len(x) if groups is None else row_texts(groups, len(x), "groups")
     checks.check_ids(names, _ROW, problems)
     checks.check_objects(objects, gold, _ROW, problems)
-    inputs = features.scaled_input(x, scale, like, "x", problems) if x.size else x
+    inputs = features.scaled_input(x, scale, like, "x", problems) if 0 not in x.shape else x
     given: Any = None
     if y is not None and y.ndim > 2:
         check_numeric("y", y.shape, y.dtype)
@@ -104,15 +109,23 @@ def with_pred_probs(
     if names is None:
         raise InputError(f"{scores.name} goes with class labels, which these are not")
     given = classes.given if classes else np.full(len(data), -1)
-    return dataclasses.replace(data, pred_probs=pred_probs.probabilities(scores, names, given))
+    values, order = pred_probs.probabilities(
+        scores, names, given, like.decoding.get(pred_probs.ORDER) if like else None
+    )
+    return dataclasses.replace(
+        data, pred_probs=values, decoding=data.decoding | ({pred_probs.ORDER: order} if order else {})
+    )
+
+
+def pictures_of(cells: Sequence[Any], where: Callable[[int], str], like: Preparation | None, side: int = 0) -> Pictures:
+    layout = layout_of(like.raw_shape, like.raw_dtype, "x") if like and like.form == "arrays" else None
+    return Pictures(cells, where, side, layout)
 
 
 def _content_of(x: Any, like: Preparation | None) -> Content | None:
     """None for an array, which the model reads as it is."""
     if sparse.is_sparse(x):
         return Content.of_sparse(sparse.tidy(x, "x"))
-    if hasattr(x, "to_pandas") and hasattr(x, "columns"):  # Polars and Arrow
-        x = x.to_pandas()
     if gathering.is_frame(x):
         if not len(x) or (content := gathering.of_frame(x)) is None:
             raise InputError(f"x must have rows, and a column of features; its shape is {x.shape}")

@@ -6,10 +6,11 @@ from collections import Counter
 import numpy as np
 
 from keras_selfish.data.dataset import INPUTS, Dataset
-from keras_selfish.data.scaling import blocks_of, unscaled
+from keras_selfish.data.scaling import blocks_of, scaling_of, unscaled
 from keras_selfish.readers.columns import encoding
 
 EMBEDDING_WIDTH = 128  # from which on a series of numbers is taken for an embedding, or for pixels
+_SHARE_BESIDE = 0.25  # of an embedding's variance, that all columns beside it have together
 
 
 def is_table(data: Dataset) -> bool:
@@ -25,8 +26,7 @@ def is_table(data: Dataset) -> bool:
     if all(plan["kind"] == "text" for plan in plans) or any(plan.get("main") for plan in plans):
         return False
     series = Counter(re.sub(r"\d+", "", plan["name"]) for plan in plans if plan["kind"] == "number")
-    longest = max([0, *series.values(), *(plan["length"] for plan in plans if plan["kind"] == "vector")])
-    return longest < max(EMBEDDING_WIDTH, len(plans) / 2)
+    return max(series.values(), default=0) < max(EMBEDDING_WIDTH, len(plans) / 2)
 
 
 def source_columns(data: Dataset) -> np.ndarray:
@@ -41,6 +41,20 @@ def source_columns(data: Dataset) -> np.ndarray:
         scales = data.encoder.get(f"ngrams-{number}/scales")
         widths[number] = embedded if scales is None else len(scales)
     return np.repeat(list(widths), list(widths.values()))
+
+
+def content_units(data: Dataset) -> np.ndarray:
+    """(D,) factors that undo the standardising of an embedding in `x`, and keep any columns beside it small."""
+    units = np.broadcast_to(scaling_of(data.x).unit, data.x.shape[1:]).astype(float)
+    plans = data.decoding.get(INPUTS, {}).get("columns")
+    if not plans:
+        return units
+    names = [re.sub(r"\d+", "", plan["name"]) for plan in plans]
+    series = Counter(names).most_common(1)[0][0]
+    embedded = np.array([plan["kind"] == "text" for plan in plans])
+    embedded = (embedded if embedded.any() else np.array(names) == series)[source_columns(data)]
+    units[~embedded] = np.sqrt(_SHARE_BESIDE * np.square(units[embedded]).sum() / max(4, (~embedded).sum()))
+    return units
 
 
 def empty_rows(data: Dataset) -> np.ndarray:

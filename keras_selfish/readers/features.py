@@ -1,24 +1,27 @@
 """From what a person looks at to what a model reads: the last step of reading, for a run's rows and for new ones."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from keras_selfish import console
-from keras_selfish.data.content import Column, Content
+from keras_selfish.data.content import TEXT, Column, Content
 from keras_selfish.data.dataset import INPUTS, Dataset
-from keras_selfish.data.problems import Problems, quoted
+from keras_selfish.data.problems import Problems, some
 from keras_selfish.data.rows import ComputedRows, Rows
-from keras_selfish.data.scaling import ScaledRows, blocks_of, dtype_of, model_input, unscaled
+from keras_selfish.data.scaling import ScaledRows, blocks_of, dtype_of, model_input, scaling_of, unscaled
 from keras_selfish.errors import InputError
 from keras_selfish.files import Arrays, nest, within
-from keras_selfish.readers import sparse
-from keras_selfish.readers.columns import encoding
-from keras_selfish.readers.columns.giveaways import warn_of_giveaways
-from keras_selfish.readers.embeddings.compute import Backbone, key_of
+from keras_selfish.readers import evidence, sparse
+from keras_selfish.readers.columns import encoding, planning
+from keras_selfish.readers.columns.giveaways import find_giveaways, warn_of_giveaways
+from keras_selfish.readers.embeddings.compute import Backbone, duration, embedding_seconds, key_of
+from keras_selfish.readers.pictures import Pictures
 from keras_selfish.readers.preparation import Preparation
 from keras_selfish.settings import DataSettings
 
@@ -29,11 +32,17 @@ FORMS = {
     "sparse": "a sparse matrix",
     "pred_probs": "pred_probs alone",
 }
-_TEXT_AMONG_OTHERS = 64  # n-gram features of one column among others, which more would drown
+_TEXT_ALONE, _TEXT_AMONG_OTHERS = 384, 64  # n-gram features of a column; more would drown the other columns
 _MAIN_DIRECTIONS = 16
 _TEXT_SAMPLE, _NOTABLE_SHARE = 500, 0.1
 _LEAST_PROBABILITY = 1e-6
 _PHOTO_SIDE = 32  # from which on colour images may be photographs
+_VERSION = 2  # of the way in which columns are chosen and read
+_NGRAM_SECONDS_PER_CHARACTER, _NGRAM_SECONDS = 2.5e-6, 1.0
+Forecast = Callable[
+    [Dataset, int, float], None
+]  # gets the rows, the width of their features, and the seconds to make them
+_forecast: ContextVar[Forecast | None] = ContextVar("forecast", default=None)
 
 
 @dataclass(frozen=True)
@@ -43,6 +52,16 @@ class Reading:
     source: str = "x"
     where: Callable[[int], str] = "row {}".format
     photo: Callable[[int], Any] | None = None  # a row's image file, at its own resolution
+
+
+@contextmanager
+def forecasting(announce: Forecast) -> Iterator[None]:
+    """Have `announce` called before the features of texts are made, which may be most of a run's work."""
+    token = _forecast.set(announce)
+    try:
+        yield
+    finally:
+        _forecast.reset(token)
 
 
 def no_features(rows: int) -> np.ndarray:
@@ -63,21 +82,28 @@ def with_features(
     scale: bool = True,
     like: Preparation | None = None,
     reading: Reading | None = None,
+    earlier: Dataset | None = None,
 ) -> Dataset:
-    """Arrays and images that need no backbone are returned as they are."""
+    """Arrays and images that need no backbone are returned as they are. `earlier` is the run's data until now."""
     if INPUTS in data.decoding:
         return data
     maker = _Maker(data, settings, scale, like, reading or Reading())
     form = maker.form()
+    if form == "columns" and earlier:
+        maker.follow(earlier)
     if form == "arrays":
+        if isinstance(raw := unscaled(data.x), Pictures) and settings.image_size and not like:
+            resized = Pictures(raw.cells, raw.where, settings.image_size)
+            data = dataclasses.replace(data, x=model_input(resized, scale, "x", Problems()))
         if not like and data.labels.takes_features and len(data.x.shape) == 4 and _may_be_photos(data.x):
             _mention_backbone("photographs")
         return data
     raw = getattr(maker, form)()
     problems, source = Problems(), maker.reading.source
-    x = like.scaled(raw, source, problems) if like else model_input(raw, scale, source, problems)
+    measured = sum(encoding.width_of(plan) for plan in maker.plan.get("columns", ()) if plan["kind"] != "text")
+    x = like.scaled(raw, source, problems) if like else model_input(raw, scale, source, problems, measured)
     problems.raise_if_any()
-    chosen = {"form": form, "ignore": sorted(name for name, why in maker.left_out.items() if why == encoding.ASKED)}
+    chosen = {"form": form, "ignore": sorted(name for name, why in maker.left_out.items() if why == planning.ASKED)}
     data = dataclasses.replace(
         data, x=x, content=maker.content, decoding=data.decoding | {INPUTS: maker.plan | chosen}, encoder=maker.arrays
     )
@@ -89,7 +115,10 @@ def with_features(
 def describe(data: Dataset) -> list[str]:
     plan, lines = data.decoding.get(INPUTS, {}), []
     if "columns" in plan:
-        lines += encoding.describe(plan["columns"], plan["left_out"])
+        lines += planning.describe(plan["columns"], plan["left_out"])
+        clipped = evidence.source_columns(data)[[feature for feature, _, _ in scaling_of(data.x).limits]]
+        if names := [plan["columns"][number]["name"] for number in np.unique(clipped)]:
+            lines.append(f"Values far beyond all others count as just beyond them, in {some(names, 20)}")
     if "backbone" in plan:
         lines.append(f"The {plan['backbone']['reads']} are read by {plan['backbone']['name']}")
     if plan.get("width", 0) > data.x.shape[1]:
@@ -179,26 +208,62 @@ class _Maker:
             self.arrays = sparse.fit_projection(matrix)
         return sparse.features(matrix, self.arrays)
 
+    def follow(self, earlier: Dataset) -> None:
+        """A run that chose its columns by older rules goes on with them."""
+        before = earlier.decoding.get(INPUTS, {})
+        if not self.content or not earlier.content or "columns" not in before or "version" in before:
+            return
+        if list(earlier.content.columns) == [TEXT] and TEXT in self.content.columns:
+            self.content = Content.of_columns({TEXT: self.content.whole(TEXT)}, {TEXT: "text"})
+        with console.silenced():
+            ignored = sorted(set(planning.Planner(self.content, "").ignored(self.settings.ignore)))
+        if self.content.columns.keys() == earlier.content.columns.keys() and ignored == before.get("ignore", []):
+            self.left_out = before["left_out"]
+            self.plan |= {"columns": [dict(plan) for plan in before["columns"]], "left_out": self.left_out}
+
     def columns(self) -> Rows:
         assert self.content
-        source = self.reading.source
-        columns = encoding.Columns(self.content, source, self.reading.where)
         if "columns" not in self.plan:
-            plans, self.left_out = columns.choose(self.settings.ignore, keep_numbers=bool(self.like) or not self.scale)
-            self.plan |= {"columns": plans, "left_out": self.left_out}
-            if self.like and any(plan["kind"] != "number" or plan["gaps"] for plan in plans):
-                raise InputError(f"The run learnt from arrays, so {source} must hold numbers only, with none missing.")
-            notes = [f"{quoted(name)}: {why}" for name, why in self.left_out.items() if why != encoding.ASKED]
-            if not plans:
-                raise InputError(". ".join([f"{source} has no column to learn from", *notes[:5]]) + ".")
-            for note in notes[:20]:
-                console.warn(f"This column of {source} is left out. {note}.")
-            if not self.like:
-                warn_of_giveaways(self.content, plans, self.data.labels.strata(), self.data.gold)
-            if not any(plan["kind"] == "text" for plan in plans) and self.settings.backbone:
-                naming = console.setting("data.columns.text", "NAME")
-                raise InputError(f"A backbone reads photographs or text, and {source} has neither. Try {naming}.")
+            self.plan |= {"columns": self._plan_columns(self.content), "left_out": self.left_out, "version": _VERSION}
+        if not self.like:
+            self._announce(self.content, [plan for plan in self.plan["columns"] if plan["kind"] == "text"])
+        columns = encoding.Columns(self.content, self.reading.source, self.reading.where)
         return columns.encode(self.plan["columns"], self._text_features)
+
+    def _plan_columns(self, content: Content) -> list[planning.Plan]:
+        source, text = self.reading.source, self.settings.columns.get("text", TEXT)
+        planner = planning.Planner(content, source, keep_numbers=bool(self.like) or not self.scale, text_header=text)
+        plans, self.left_out = planner.choose(self.settings.ignore)
+        if self.like and any(plan["kind"] != "number" or plan["gaps"] for plan in plans):
+            raise InputError(f"The run learnt from arrays, so {source} must hold numbers only, with none missing.")
+        if not plans:
+            notes = [f"{some([name])}: {why}" for name, why in self.left_out.items() if why != planning.ASKED]
+            raise InputError(". ".join([f"{source} has no column to learn from", *notes[:5]]) + ".")
+        cells = {plan["name"]: planner.columns[plan["name"]] for plan in plans if plan["kind"] != "text"}
+        identity = content.identity[np.arange(len(content.identity))]
+        telling = {} if self.like else find_giveaways(cells, identity, self.data.labels.strata(), self.data.gold)
+        if planner.text in [plan["name"] for plan in plans]:  # there is better to learn from
+            self.left_out |= {name: f"it alone gives {what} away" for name, what in telling.items()}
+            plans, telling = [plan for plan in plans if plan["name"] not in telling], {}
+        planning.tell_left_out(self.left_out, source)
+        warn_of_giveaways(telling)
+        if not any(plan["kind"] == "text" for plan in plans) and self.settings.backbone:
+            naming = console.setting("data.columns.text", "NAME")
+            raise InputError(f"A backbone reads photographs or text, and {source} has neither. Try {naming}.")
+        return planner.with_main_text(plans)
+
+    def _announce(self, content: Content, plans: list[planning.Plan]) -> None:
+        if not plans:
+            return
+        texts = [text for column in encoding.Columns(content, "", str).planned(plans) for text in set(column.tolist())]
+        if self.settings.backbone:
+            seconds = embedding_seconds("texts", len(texts))
+        else:
+            seconds = _NGRAM_SECONDS + _NGRAM_SECONDS_PER_CHARACTER * sum(len(str(text)) for text in texts)
+        if announce := _forecast.get():
+            announce(self.data, _TEXT_ALONE, seconds)
+        elif seconds > 1.5 * _NGRAM_SECONDS and not self.settings.backbone:  # a backbone knows what its cache holds
+            console.say(f"Features of {len(texts):,} texts: expect roughly {duration(seconds)}.")
 
     def photos(self) -> Rows:
         raw, problems = unscaled(self.data.x), Problems()
@@ -212,6 +277,8 @@ class _Maker:
             pictures = ScaledRows(raw, scaling)
         self.content = Content(pictures, pictures=pictures)
         backbone = self._backbone("photos")
+        if isinstance(raw, Pictures):
+            return backbone.embed(raw.keys(), raw.photo)
         if self.reading.photo and self.data.keys is not None:
             return backbone.embed(self.data.keys.tolist(), self.reading.photo)
 
@@ -234,17 +301,19 @@ class _Maker:
         if "backbone" in self.plan if self.like else self.settings.backbone:
             keys = [key_of(text.encode("utf-8", "replace")) for text in texts.tolist()]
             return self._backbone("texts").embed(keys, lambda row: texts[row].encode("utf-8", "replace").decode())
-        from keras_selfish.data.ngrams import WIDTH, Ngrams
+        from keras_selfish.data.ngrams import Ngrams
 
-        name = f"ngrams-{number}"
+        name, plan, features = f"ngrams-{number}", self.plan["columns"][number], None
         if not self.like:
             alone = len(self.plan["columns"]) == 1
-            ngrams = Ngrams.fit(texts, width=WIDTH if alone else _TEXT_AMONG_OTHERS)
+            ngrams, features = Ngrams.fit_embed(
+                texts, width=_TEXT_ALONE if alone or "main" in plan else _TEXT_AMONG_OTHERS
+            )
             if alone and not len(ngrams.buckets):
                 raise InputError(f"No two texts of {self.reading.source} share a word or a part of one to learn from.")
             self.arrays |= nest(name, ngrams.to_arrays())
             _mention_backbone("text")
-        ngrams, plan = Ngrams.from_arrays(within(name, self.arrays)), self.plan["columns"][number]
+        ngrams = Ngrams.from_arrays(within(name, self.arrays))
         known = ngrams.familiarity(texts[:: 1 + len(texts) // _TEXT_SAMPLE])
         if not self.like:
             plan["familiarity"] = float(np.median(known)) if len(known) else 0.0
@@ -253,7 +322,7 @@ class _Maker:
                 f"{share:.0%} of the new texts are unlike those that the run learnt from: few of their words are "
                 "known, as in another language. Their labels and confidences may be wrong."
             )
-        return ngrams.embed(texts)
+        return ngrams.embed(texts) if features is None else features
 
 
 def _may_be_photos(x: Rows) -> bool:

@@ -62,6 +62,8 @@ def _contents(source: str, settings: DataSettings, need_labels: bool) -> Iterato
         with console.silenced():  # `load` gives the warnings
             table = inventory.list_source(source, settings, Problems(), need_labels).table
         table = table.take(np.flatnonzero(inventory.first_rows(table, settings.max_rows)).tolist())
+        if path.is_dir() and table.path != path:
+            yield table.path
         yield os.fsencode("\0".join(table["id"])) if path.is_dir() else path
         if "science" in table:
             from keras_selfish.readers.transients.catalog import files_of
@@ -77,4 +79,4 @@ def _may_name_files(path: Path, settings: DataSettings) -> bool:
         return False
     with console.silenced():
         header = grid_of(path, inventory.mapping_of(settings), settings.encoding).header
-    return not {"file", "science"}.isdisjoint([*settings.columns, *map(column_name, header)])
+    return not {"file", "science", *inventory.FILE_HEADERS}.isdisjoint([*settings.columns, *map(column_name, header)])

@@ -2,16 +2,21 @@
 
 import dataclasses
 import os
+import re
+from collections import Counter
 
 import numpy as np
 
-from keras_selfish.data.problems import Problems, quoted
+from keras_selfish import console
+from keras_selfish.data.problems import Problems, quoted, some
 from keras_selfish.data.splits import spread_groups
 from keras_selfish.data.tables import Table
+from keras_selfish.data.tables.cells import is_number
 from keras_selfish.labels.class_names import MULTI_LABEL, checked_texts
 from keras_selfish.sky.catalogs.naming import PIXEL_COLUMNS, SKY_COLUMNS
 from keras_selfish.sky.catalogs.positions import convention
 
+_MISSING_WORD = re.compile(r"NA|#?N/A|n/a|<NA>|NaN|nan|NULL|null|None|\\N")
 _PATHS = ("file", "science", "template", "target")
 _ANSWERS = ("label", "target", *(name for pair in PIXEL_COLUMNS + SKY_COLUMNS for name in pair))
 
@@ -28,6 +33,31 @@ def draw_gold(count: int, groups: np.ndarray, strata: np.ndarray, rng: np.random
 
 def with_gold(table: Table, gold: np.ndarray) -> Table:
     return table.with_columns(gold=["1" if flag else "0" for flag in gold.tolist()])
+
+
+def without_missing_words(table: Table, data: Table | None = None) -> Table:
+    """R writes NA into an empty cell, and databases NULL. A gold table comes with the `data` that it is for."""
+    labels = Counter((data or table).get("label"))
+    for name in ("label", "gold_label", "object"):
+        counts = Counter(table.columns.get(name, ()))
+        words = {cell for cell in counts if _MISSING_WORD.fullmatch(cell)}
+        if name == "label" and not data:
+            kept = set() if all(is_number(cell) for cell in counts.keys() - words - {""}) else words
+            if words and kept and "NA" in words:
+                console.say(
+                    f"The label 'NA' of {table.path} is a class. If it stands for no label, leave those cells empty."
+                )
+        elif name == "object":
+            kept = set()
+        else:  # a class is about as common among the checked rows as among all, unless gaps are left empty
+            shares = {word: labels[word] / max(1, labels.total()) for word in words if labels[word]}
+            kept = {word for word in shares if counts[""] or counts[word] <= (2 * shares[word] + 0.2) * len(table)}
+        if blank := words - kept:
+            console.say(f"In {table.path}, {some(sorted(blank))} under {name} is read as an empty cell.")
+            table = table.with_columns(**{name: ["" if cell in blank else cell for cell in table[name]]})
+            if name == "label" and data and "gold_label" not in table:
+                table = table.take(row for row, cell in enumerate(table[name]) if cell)
+    return table
 
 
 def with_checked(table: Table) -> Table:

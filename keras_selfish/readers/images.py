@@ -1,5 +1,6 @@
 """Image files of mixed sizes and kinds, decoded once into one array on disk."""
 
+import io
 import math
 import re
 import warnings
@@ -77,7 +78,7 @@ def store_images(
                     pixels = copies.stored[np.array([copies.rows[row]])]
                 elif readable[row]:
                     with problems.catching(table.where(row)):
-                        pixels = fit(held.pop(row), layout) if row in held else _decode(table.file("file", row), layout)
+                        pixels = fit(held.pop(row), layout) if row in held else decode(table.file("file", row), layout)
                 yield pixels
                 bar.update()
 
@@ -117,16 +118,16 @@ def _read_headers(
                     raise InputError("the file cell is empty")
                 path = table.file("file", row)
                 if not _FITS.search(path.name):
-                    with _opened(path) as image:
-                        found[row] = _describe(image)
+                    with opened(path) as image:
+                        found[row] = describe(image)
                 elif len(held) < _FITS_SAMPLE:
                     held[row] = _read_fits(path)
-                    found[row] = _describe(held[row])
+                    found[row] = describe(held[row])
                 readable[row] = True
     return found, readable
 
 
-def _describe(image: Image.Image) -> tuple[int, int, bool, bool]:
+def describe(image: Image.Image) -> tuple[int, int, bool, bool]:
     # Pillow turns a TIFF by itself, and would decode a PNG to look for a late EXIF block.
     turned = image.format != "TIFF" and "exif" in image.info and image.getexif().get(ExifTags.Base.Orientation)
     height, width = image.size if turned in (5, 6, 7, 8) else image.size[::-1]
@@ -138,12 +139,13 @@ def _is_deep(image: Image.Image) -> bool:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Image.Image]:
+def opened(source: Path | io.BytesIO) -> Iterator[Image.Image]:
+    path = source if isinstance(source, Path) else "the image"
     with reading(path, "a PNG, JPEG, TIFF, BMP, GIF or WebP image"), warnings.catch_warnings(action="ignore"):
-        if not path.stat().st_size:
+        if isinstance(source, Path) and not source.stat().st_size:
             raise InputError(f"{path} is empty")
         # Given a path, Pillow maps an uncompressed TIFF into memory, and then scrambles a rotated one.
-        with path.open("rb") as file:
+        with source.open("rb") if isinstance(source, Path) else source as file:
             try:
                 image = Image.open(file, formats=_FORMATS)
             except Image.DecompressionBombError:
@@ -154,22 +156,22 @@ def _opened(path: Path) -> Iterator[Image.Image]:
             yield image
 
 
-def _decode(path: Path, layout: Layout) -> np.ndarray:
-    if _FITS.search(path.name):
+def decode(path: Path | io.BytesIO, layout: Layout) -> np.ndarray:
+    if isinstance(path, Path) and _FITS.search(path.name):
         return fit(_read_fits(path), layout)
-    with _opened(path) as image:
+    with opened(path) as image:
         image.draft(None, (2 * max(layout.shape),) * 2)  # a large JPEG is decoded at a fraction of its size
         image.load()
         ImageOps.exif_transpose(image, in_place=True)
         return fit(image, layout)
 
 
-def open_photo(path: Path) -> np.ndarray:
+def open_photo(path: Path | io.BytesIO) -> np.ndarray:
     """For a backbone, which reads a few hundred pixels each way: only an image far beyond that is shrunk."""
-    if _FITS.search(path.name):
+    if isinstance(path, Path) and _FITS.search(path.name):
         image = _read_fits(path)
     else:
-        with _opened(path) as image:
+        with opened(path) as image:
             image.draft(None, (_PHOTO_SIDE // 2,) * 2)
             image.load()
             ImageOps.exif_transpose(image, in_place=True)

@@ -7,18 +7,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from keras_selfish import console, limits
+from keras_selfish import console
 from keras_selfish.data.problems import Problems, some
 from keras_selfish.data.scaling import check_numeric
 from keras_selfish.data.tables import Table, read_table
+from keras_selfish.data.tables.cells import cell_text, list_in
 from keras_selfish.errors import InputError
 from keras_selfish.labels import class_names
-from keras_selfish.readers import arrays, checks, streams, tfds
+from keras_selfish.readers import arrays, checks, folders, pictures, streams, tfds
 from keras_selfish.readers.columns.gathering import ROLES
-from keras_selfish.readers.gold import draw_gold, merge_gold, with_checked, with_gold
+from keras_selfish.readers.gold import draw_gold, merge_gold, with_checked, with_gold, without_missing_words
 from keras_selfish.readers.images import is_image_name
 from keras_selfish.readers.streams import Stream
 from keras_selfish.readers.transients.alerts import Alerts
@@ -29,8 +31,7 @@ from keras_selfish.sky.catalogs import naming
 TFDS_PREFIX = "tfds:"
 DEFAULT_GOLD_SHARE = 0.15
 _IDX_IMAGES = re.compile(r"(.*)images([-._])idx\d-ubyte(\.gz)?")
-_UNLABELLED_FOLDER = re.compile(r"_*(unlabell?ed|no[_ -]?label)_*", re.IGNORECASE)  # as FiftyOne and CVAT name it
-_STRAY = ("__MACOSX", "__pycache__", "@eaDir", "$RECYCLE.BIN")
+FILE_HEADERS = ("file_name", "filename", "file_path", "filepath", "path", "image", "image_path", "img")
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Inventory:
     cells: Table | None = None  # a table of features or text, as its file has it
     alerts: Alerts | None = None  # in place of the files of a transient table
     unchecked: Table | None = None  # as it was before a gold table replaced some of its rows
+    pictures: Sequence[Any] | None = None  # the cells of a column that holds the images themselves
 
 
 def list_source(source: str, settings: DataSettings, problems: Problems, need_labels: bool = True) -> Inventory:
@@ -59,6 +61,9 @@ def list_source(source: str, settings: DataSettings, problems: Problems, need_la
         contents = Inventory(
             list_alerts(alerts, settings, partial(_read, settings=settings, of_cutouts=True), problems), alerts=alerts
         )
+    elif path.is_dir() and (inside := table_in(path, settings)):
+        console.say(f"The rows of {path} are those of its {inside.name}.")
+        contents = _list_table(inside, settings, problems, need_labels, of_files=True)
     elif path.is_dir():
         contents = Inventory(_list_folders(path, settings, need_labels))
     else:
@@ -76,10 +81,13 @@ def list_source(source: str, settings: DataSettings, problems: Problems, need_la
         raise InputError(f"{source} has no rows")
     if "gold_label" in contents.table and (contents.maps or "science" in contents.table):
         raise InputError(f"{source} has gold_label, which is for class labels. Mark its checked rows in `gold`.")
-    contents = dataclasses.replace(contents, table=with_checked(contents.table))
+    contents = dataclasses.replace(contents, table=with_checked(without_missing_words(contents.table)))
     if settings.gold_table:
         with problems.catching():
             extra = _read(Path(settings.gold_table), settings, of_cutouts="science" in contents.table)
+            extra = without_missing_words(
+                _with_single_labels(extra) if _has_single_labels(contents.table) else extra, contents.table
+            )
             if contents.maps is not None and "label" in extra:
                 raise InputError(f"{extra.path} has class labels, but those of {source} are images; give ids alone")
             if contents.alerts:
@@ -128,6 +136,10 @@ def idx_files(path: Path) -> tuple[Path, Path] | None:
     raise InputError(f"{folder} has {chosen[0][0]}, but {prefix}labels{mark}idx1-ubyte is missing")
 
 
+def table_in(folder: Path, settings: DataSettings | None = None) -> Path | None:
+    return folders.table_in(folder, settings.columns.get("label", "label") if settings else "label")
+
+
 def mapping_of(settings: DataSettings) -> dict[str, str]:
     return naming.mapping_for(settings.columns)
 
@@ -141,6 +153,29 @@ def _read(path: Path, settings: DataSettings, of_cutouts: bool = False, every_co
     return table
 
 
+def _with_single_labels(table: Table) -> Table:
+    """Annotation tools put even a single label in a list."""
+    names = [name for name in ("label", "gold_label") if name in table]
+    lists = {cell: found for name in names for cell in set(table[name]) if (found := list_in(cell)) is not None}
+    if any(len(found) > 1 for found in lists.values()) or not any(cell in lists for cell in table.get("label")):
+        return table
+    bare = {cell: "".join(map(cell_text, found)) for cell, found in lists.items()}
+    return table.with_columns(**{name: [bare.get(cell, cell) for cell in table[name]] for name in names})
+
+
+def _has_single_labels(table: Table) -> bool:
+    return all(list_in(cell) is None for cell in set(table.get("label")))
+
+
+def _with_file_named(table: Table, of_files: bool) -> Table:
+    """A column such as `file_name` is `file`, where the table has nothing else to learn from or is a folder's own."""
+    others = [name for name in table.columns if name not in ROLES and table.headers[name]]
+    named = [name for name in others if name in FILE_HEADERS and any(map(is_image_name, table[name][:20]))]
+    return (
+        table.renamed({named[0]: "file"}) if named and "file" not in table and (of_files or others == named) else table
+    )
+
+
 def _is_catalog(table: Table) -> bool:
     """Marks in science are a feature."""
     pair = [name for name in ("science", "template") if name in table]
@@ -151,8 +186,11 @@ def _mapping_hint(name: str) -> str:
     return console.setting(f"data.columns.{name}", "NAME")
 
 
-def _list_table(path: Path, settings: DataSettings, problems: Problems, need_labels: bool) -> Inventory:
-    table = _read(path, settings, every_column=True)
+def _list_table(
+    path: Path, settings: DataSettings, problems: Problems, need_labels: bool, of_files: bool = False
+) -> Inventory:
+    table = _with_single_labels(_read(path, settings, every_column=True))
+    table = table if settings.array or settings.pred_probs else _with_file_named(table, of_files)
     for ours, theirs in mapping_of(settings).items():
         if ours in table.mapped or (ours == "gold" and settings.gold_table):
             continue
@@ -170,8 +208,15 @@ def _list_table(path: Path, settings: DataSettings, problems: Problems, need_lab
         table = table.with_columns(id=[name.replace("\\", "/") if "\\" in name else name for name in table[own_file]])
     table = with_gold(table, table.flags("gold", problems))
     if catalog or ("file" in table and not settings.array and "text" not in settings.columns):
+        if not catalog:
+            _tell_unread(table, "file", table.headers["file"])
         return Inventory(table)
     return _list_cells(table, settings)
+
+
+def _tell_unread(table: Table, name: str, read: str) -> None:
+    others = (header for other, header in table.headers.items() if other not in (*ROLES, name) and header)
+    pictures.tell_unread(table.path, read, others)
 
 
 def _list_cells(table: Table, settings: DataSettings) -> Inventory:
@@ -183,6 +228,11 @@ def _list_cells(table: Table, settings: DataSettings) -> Inventory:
     elif "id" not in table:
         table = table.with_columns(id=list(map(str, range(len(table)))))
     roles = dataclasses.replace(table, columns={name: table[name] for name in ROLES if name in table})
+    if settings.array:
+        _tell_unread(table, "", Path(settings.array).name)
+    elif "text" not in settings.columns and (found := pictures.in_table(table)):
+        _tell_unread(table, found[0], table.headers[found[0]])
+        return Inventory(roles, pictures=found[1])
     if not settings.array or is_npz(Path(settings.array)):
         return Inventory(roles, cells=table)
     x = streams.open_npy(Path(settings.array))
@@ -244,44 +294,13 @@ def _list_idx(image_file: Path, label_file: Path, settings: DataSettings) -> Inv
 
 
 def _list_folders(root: Path, settings: DataSettings, need_labels: bool) -> Table:
-    found = []
-    for folder in sorted(child for child in root.iterdir() if child.is_dir() and not _is_stray(child.name)):
-        for parent, children, names in os.walk(folder, followlinks=True):
-            children[:] = [one for one in children if not _is_stray(one) and not _leads_back(Path(parent, one), root)]
-            if "run.json" in names or "report.html" in names:  # the pictures of one of our runs
-                children[:], names = [], []
-            prefix = Path(parent).relative_to(root).as_posix()
-            found += [f"{prefix}/{name}" for name in names if is_image_name(name) and not _is_stray(name)]
-            limits.check_count(root, len(found), limits.MAX_ROWS, "images or more")
-    if not need_labels:
-        found += [child.name for child in root.iterdir() if is_image_name(child.name) and not _is_stray(child.name)]
-    found.sort()
-    classes = [name.partition("/")[0] if "/" in name else "" for name in found]
-    classes = ["" if _UNLABELLED_FOLDER.fullmatch(name) else name for name in classes]
-    if len(set(classes)) < 1 + need_labels:
-        tables = sorted(child.name for child in root.glob("*.[ct]sv"))
-        hint = f" To use a table, pass the table itself: {some(tables)}." if tables else ""
-        raise InputError(f"{root} holds neither IDX files nor a folder of images for each of several classes.{hint}")
-    if {name.lower() for name in classes} <= {"train", "val", "valid", "validation", "test"}:
-        raise InputError(f"{root} holds the splits {some(sorted(set(classes)))}, not classes; pass one of them")
+    found, classes = folders.list_images(root, need_labels)
     table = _made_table(root, root / "*", id=found, file=found, label=classes)
     unchecked = settings.gold_rows < 0 and not settings.trust_folders
     count = 0 if unchecked else _gold_count(table, settings, "drawn evenly from the classes")
     gold, labelled = np.zeros(len(found), bool), np.flatnonzero(np.array(classes) != "")
     gold[labelled] = draw_gold(count, np.arange(len(labelled)), np.array(classes)[labelled], np.random.default_rng(0))
     return with_gold(table, gold)
-
-
-def _leads_back(folder: Path, root: Path) -> bool:
-    """Whether it is a link to a folder that holds it, which would be read for ever."""
-    above = (one.resolve() for one in folder.parents if one.is_relative_to(root))
-    if circular := folder.is_symlink() and any(one.is_relative_to(folder.resolve()) for one in above):
-        console.warn(f"{folder} is a link to a folder above it, and is passed over.")
-    return circular
-
-
-def _is_stray(name: str) -> bool:
-    return name.startswith(".") or name in _STRAY
 
 
 def _last_as_gold(table: Table, settings: DataSettings) -> Table:

@@ -48,7 +48,7 @@ def load(
     photo = (lambda row: images.open_photo(table.file("file", row))) if "file" in table else None
     reading = features.Reading(source, table.where, photo)
     dataset = features.with_features(
-        like.labelled(dataset, source) if like else dataset, settings, scale, like, reading
+        like.labelled(dataset, source) if like else dataset, settings, scale, like, reading, earlier
     )
     if need_gold:
         check_gold(dataset)
@@ -68,7 +68,9 @@ def decode(
     keep = inventory.first_rows(contents.table, settings.max_rows)
     table = contents.table if keep.all() else contents.table.take(np.flatnonzero(keep).tolist())
     gold, groups, classes = check_rows(table, problems, like, objects_may_straddle=contents.alerts is not None)
-    of_images = len(contents.x.shape) > 2 if contents.x else "file" in table or "science" in table
+    of_images = (
+        len(contents.x.shape) > 2 if contents.x else "file" in table or "science" in table or bool(contents.pictures)
+    )
     # Features ask less, and are checked once they are made. A catalogue with no gold at all gets stand-ins.
     if need_gold and of_images and not settings.backbone and (gold.any() or "science" not in table):
         checks.note_gold_problems(gold, groups, classes, problems)
@@ -85,6 +87,11 @@ def decode(
     x: Rows = features.no_features(len(table))
     if contents.x:
         x = features.scaled_input(contents.x.store(folder / "x.npy", keep), scale, like, name, problems)
+    elif contents.pictures is not None:
+        cells = [contents.pictures[row] for row in np.flatnonzero(keep)]
+        x = features.scaled_input(
+            arrays.pictures_of(cells, table.where, like, settings.image_size), scale, like, name, problems
+        )
     elif contents.cells is not None:
         content = _content(contents.cells, settings, keep, may_lack=scores is not None)
     elif "file" in table:

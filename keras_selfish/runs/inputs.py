@@ -111,7 +111,7 @@ def decode(
     """Read and check the data, and keep it in `target`. Rows that `earlier` holds are copied. Returns the warnings."""
     with console.collect_warnings() as warnings:
         if isinstance(source, Dataset):
-            source = with_features(numbered_as(source, earlier), settings, expects.scaled)
+            source = with_features(numbered_as(source, earlier), settings, expects.scaled, earlier=earlier)
             check_gold(source)
         else:
             source = load(source, settings, target, need_gold=True, scale=expects.scaled, earlier=earlier)

@@ -1,9 +1,13 @@
 """What the text of a table cell means: numbers, flags, column names, and the guard against formulas."""
 
+import ast
+import json
 import math
 import re
 import unicodedata
+import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,6 +19,8 @@ _UNIT = re.compile(r"[(\[]([^()\[\]]*)[)\]]$")
 _UNIT_CELL = re.compile(
     r"[-=:]*|[(\[].*[)\]]|px|pix(els?)?|deg(rees?)?|rad|h(rs?|ours?)?|hourangle|[hd]:m:s|mag|arcsec|d|s"
 )
+_NUMPY_ENTRY = re.compile(r"""'[^']*'|"[^"]*"|[^\s'",]++""")
+_NUMPY_ENTRIES = re.compile(rf"\s*+(?:(?:{_NUMPY_ENTRY.pattern})\s*+)++")  # with no commas between them
 _NO_VALUE = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "–", "—", "\\n"}
 # Spreadsheets write TRUE and FALSE in the language of the computer.
 _TRUE = {"true", "t", "yes", "y", "on", "x", "✓", "✔", "gold", "wahr", "vrai", "verdadero", "vero", "waar", "ja", "oui"}
@@ -39,6 +45,44 @@ def value_text(value: Any) -> str:
             "" if math.isnan(number) else str(int(number)) if number.is_integer() and abs(number) < 1e15 else str(value)
         )
     return "" if value is None or type(value).__name__ == "NAType" else str(value)  # NAType is pandas' None
+
+
+def cell_text(value: Any) -> str:
+    """As `value_text`, with a list or a mapping as JSON."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, list | tuple | dict | np.ndarray):
+        return json.dumps(value, ensure_ascii=False, default=_for_json)
+    return value_text(value)
+
+
+def _for_json(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value_text(value)
+
+
+def nested_in(text: str) -> list[Any] | dict[Any, Any] | None:
+    """The list or mapping in a cell, as JSON, Python or NumPy writes it."""
+    if text[:1] + text[-1:] not in ("[]", "{}", "()") or re.fullmatch(r"\([^\s'\"]+\)", text):  # (1,234) is a loss
+        return None
+    with suppress(ValueError, RecursionError):
+        return json.loads(text)  # type: ignore[no-any-return]
+    if text[0] == "[" and _NUMPY_ENTRIES.fullmatch(text[1:-1]):
+        text = f"[{', '.join(_NUMPY_ENTRY.findall(text[1:-1]))}]"
+    with (
+        suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        value = ast.literal_eval(text)
+        if isinstance(value, list | tuple | set | dict):
+            return value if isinstance(value, dict) else sorted(value, key=str) if isinstance(value, set) else [*value]
+    return None
+
+
+def list_in(text: str) -> list[Any] | None:
+    """The list in a cell. Label Studio writes one as `{"choices": [...]}`."""
+    value = nested_in(text)
+    value = value["choices"] if isinstance(value, dict) and value.keys() == {"choices"} else value
+    return value if isinstance(value, list) else None
 
 
 def guard(text: str) -> str:

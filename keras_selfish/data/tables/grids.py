@@ -1,6 +1,5 @@
 """Each table format as a grid of text cells, from the header down."""
 
-import csv
 import io
 import itertools
 import math
@@ -15,14 +14,17 @@ from typing import Any
 
 import numpy as np
 
-from keras_selfish import limits
+from keras_selfish import console, limits
 from keras_selfish.data.problems import reading, some
 from keras_selfish.data.tables import parquet, text
-from keras_selfish.data.tables.cells import column_name, value_text
+from keras_selfish.data.tables.cells import cell_text, column_name, value_text
+from keras_selfish.data.tables.delimited import has_stray_quotes, split, warning_of_merged_rows
+from keras_selfish.data.tables.records import Records, is_json, read_records
 from keras_selfish.data.tables.sheets import Line, Sheet
 from keras_selfish.errors import InputError
 
 HEADER_SEARCH_ROWS = 200
+_LONGEST_VECTOR = 1024
 _SEPARATORS = ",;\t| "
 _SYSTEM_WORDS = re.compile(r"ICRS|FK[45]|(?<![\w=])[BJ]\d{4}(?:\.\d+)?|(?<=Equinox=)[BJ]?\d{4}(?:\.\d+)?")
 
@@ -37,6 +39,10 @@ class Grid:
     sheet: str = ""  # of a workbook, with
     header_line: int = 0  # the number of the header's row
     systems: dict[str, str] = field(default_factory=dict)  # by header: what the file says of a coordinate's system
+    quoted: bool = True  # false where quotation marks in delimited text are part of the cells
+    records: Records | None = None  # of a JSON file
+    typed: bool = False  # whether every line is a row, as there can be no comment, units or totals among them
+    title: list[Line] = field(default_factory=list)  # the lines above the header
 
 
 def read_grid(path: Path, known: Collection[str], encoding: str | None) -> Grid:
@@ -49,7 +55,7 @@ def read_grid(path: Path, known: Collection[str], encoding: str | None) -> Grid:
     if content.startswith(parquet.MAGIC):
         table = parquet.open_parquet(content, path)
         rows = map(list, zip(*parquet.cells_of(table, known), strict=True))
-        return Grid(parquet.headers_of(table), enumerate(rows, 1))
+        return Grid(parquet.headers_of(table), enumerate(rows, 1), typed=True)
     if content.startswith((b"\xd0\xcf\x11\xe0", b"\x89HDF", b"\x93NUMPY", b"\x80\x04", b"\x80\x05")):
         raise InputError(f"{path} is in a format that is not read; save it as CSV or .xlsx, without a password")
     if b"<VOTABLE" in content[:4000].replace(b"\0", b"").upper():
@@ -57,6 +63,8 @@ def read_grid(path: Path, known: Collection[str], encoding: str | None) -> Grid:
     limits.check_count(path, max(content.count(b"\n"), content.count(b"\r")) - 1, limits.MAX_ROWS, "rows")
     limits.check_count(path, max(map(content.count, b",;\t")), limits.MAX_CELLS, "cells or more")
     body = text.decode(content, path, encoding)
+    if is_json(body, path):
+        return _json(read_records(body, path), path)
     if re.match(r"\s*# %ECSV", body):
         return _ecsv(re.sub("\r\n?", "\n", body).replace("\xa0", " "), path)
     if re.match(r"#\s+1 [A-Z_]+\b.*\s+#\s+\d+ [A-Z_]", body[:1000]):
@@ -87,33 +95,11 @@ def _filled(lines: Iterable[Line]) -> Iterator[Line]:
     return (line for line in lines if any(map(str.strip, line[1])))
 
 
-def _split(body: str, separator: str, path: Path) -> Iterator[Line]:
-    def lines() -> Iterator[str]:
-        for found in re.finditer(r"[^\r\n]+(?:\r\n?|\n)?|\r\n?|\n", body):
-            limits.check_count(f"A line of {path}", found.end() - found.start(), limits.MAX_LINE_CHARS, "characters")
-            yield found[0].strip() + "\n" if separator == " " else found[0]
-
-    csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_LINE_CHARS))
-    # The csv module lets an open quote swallow the rest of the file; this last line shows when it has.
-    reader = csv.reader(itertools.chain(lines(), ["\0"]), delimiter=separator, skipinitialspace=True)
-    number = 1
-    try:
-        for cells in reader:
-            if cells == ["\0"]:
-                return
-            if cells and cells[-1].endswith("\0"):
-                raise csv.Error("a quotation mark is never closed")
-            yield number, cells
-            number += 1
-    except csv.Error as error:
-        raise InputError(f"{path}, row {number}: {error}") from None
-
-
 def _delimited(body: str, path: Path, known: Collection[str]) -> Grid:
     def fit(separator: str) -> tuple[tuple[int, int], int]:
         head: list[Line] = []
         try:
-            for line in itertools.islice(_filled(_split(body[:1_000_000], separator, path)), HEADER_SEARCH_ROWS):
+            for line in itertools.islice(_filled(split(body[:1_000_000], separator, path)), HEADER_SEARCH_ROWS):
                 head.append(line)
         except InputError:
             pass  # under the right separator, reading the rows reports it
@@ -125,8 +111,21 @@ def _delimited(body: str, path: Path, known: Collection[str]) -> Grid:
 
     fits = {separator: fit(separator) for separator in _SEPARATORS}
     separator = max(fits, key=lambda separator: fits[separator][0])
-    lines = itertools.islice(_filled(_split(body, separator, path)), fits[separator][1], None)
-    return Grid(next(lines, (0, []))[1], lines, decimal_comma=separator == ";", separator=separator)
+    above = fits[separator][1]
+    head = list(itertools.islice(_filled(split(body, separator, path)), above + 1))
+    header = head[-1][1] if head else []
+    quoted = separator not in "\t|" or not has_stray_quotes(body, separator, len(header))
+    lines: Iterator[Line] = itertools.islice(_filled(split(body, separator, path, quoted)), above + 1, None)
+    if quoted and '"' in body:
+        lines = warning_of_merged_rows(lines, separator, len(header), path)
+    return Grid(header, lines, decimal_comma=separator == ";", separator=separator, quoted=quoted, title=head[:-1])
+
+
+def _json(records: Records, path: Path) -> Grid:
+    keys = records.keys
+    limits.check_count(path, len(keys), limits.MAX_COLUMNS, "columns")
+    rows = ([cell_text(row.get(key)) for key in keys] for row in records.rows)
+    return Grid(keys, zip(records.numbers, rows, strict=True), records=records, typed=True)
 
 
 def _ecsv(body: str, path: Path) -> Grid:
@@ -140,7 +139,7 @@ def _ecsv(body: str, path: Path) -> Grid:
         units = {str(column["name"]): column.get("unit") for column in description["datatype"]}
         systems = _sky_coordinates(dict(description.get("meta") or {}).get("__serialized_columns__", {}))
         separator = "," if description.get("delimiter") == "," else " "
-    lines = _filled(_split(re.sub(r"^#.*", "", body, flags=re.MULTILINE), separator, path))
+    lines = _filled(split(re.sub(r"^#.*", "", body, flags=re.MULTILINE), separator, path))
     units = {name: unit for name, unit in units.items() if isinstance(unit, str)}
     return Grid(next(lines, (0, []))[1], lines, units, systems=systems)
 
@@ -226,10 +225,15 @@ def _votable(content: bytes, path: Path) -> Grid:
 
 
 def _from_astropy(table: Any) -> Grid:
-    names = [name for name in table.colnames if table[name].ndim == 1]
+    names = [name for name in table.colnames if math.prod(table[name].shape[1:]) <= _LONGEST_VECTOR]
+    if bulky := [name for name in table.colnames if name not in names]:
+        console.say(f"These columns hold over {_LONGEST_VECTOR:,} values in a cell, and are not read: {some(bulky)}")
     columns = []
     for name in names:
         values, masked = np.asarray(table[name]), np.ma.getmaskarray(table[name])
+        if values.ndim > 1:
+            columns.append(list(map(cell_text, np.ma.array(values, mask=masked).tolist())))
+            continue
         columns.append(["" if hidden else value_text(value) for value, hidden in zip(values, masked, strict=True)])
     units = {name: str(table[name].unit) for name in names if table[name].unit is not None}
     return Grid(names, enumerate(map(list, zip(*columns, strict=True)), 1), units)
@@ -248,8 +252,12 @@ def _workbook(content: bytes, path: Path, known: Collection[str]) -> Grid:
         best = _only_best(path, [score for score, _ in found], [sheet.title for sheet in sheets])
         number, header = heads[best][found[best][1]] if heads[best] else (0, [])
         lines = list(_filled(line for line in sheets[best].lines(number) if line[0] > number))
+        if others := [
+            sheet.title for sheet, head in zip(sheets, heads, strict=True) if head and sheet is not sheets[best]
+        ]:
+            console.say(f"Of {path}, the sheet {sheets[best].title!r} is read, and not {some(others)}.")
         sheets[best].check(path, (number, header), known)
-    return Grid(header, lines, sheet=sheets[best].title, header_line=number)
+    return Grid(header, lines, sheet=sheets[best].title, header_line=number, title=heads[best][: found[best][1]])
 
 
 def _only_best(path: Path, scores: list[tuple[int, int]], names: list[str]) -> int:

@@ -5,6 +5,7 @@ import dataclasses
 import math
 import os
 import unicodedata
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,11 +18,13 @@ from keras_selfish.data.problems import Problems, quoted, some
 from keras_selfish.data.tables import cells
 from keras_selfish.data.tables.grids import Grid, read_grid
 from keras_selfish.data.tables.totals import ends_with_totals
+from keras_selfish.data.tables.units import starts_with_units
 from keras_selfish.errors import InputError
 from keras_selfish.settings import COLUMNS
 
 # The names that tell a header from a title above it.
 KNOWN_COLUMNS = (*COLUMNS, "x_image", "y_image", "alpha_j2000", "delta_j2000", "given_label", "verdict", "score")
+_UNITS = "units, or a rule"
 _OTHERS_COLUMNS = ("raj2000", "dej2000", "ra_icrs", "de_icrs", "ra_deg", "dec_deg", "declination", "xwin_image")
 
 
@@ -143,7 +146,7 @@ def read_table(
     mapping_hint: Callable[[str], str] | None = None,
     every_column: bool = False,
 ) -> Table:
-    """Read CSV, TSV, Parquet, ECSV, a FITS table, .xlsx, a VOTable or a SExtractor catalogue.
+    """Read CSV, TSV, JSON, Parquet, ECSV, a FITS table, .xlsx, a VOTable or a SExtractor catalogue.
 
     `columns` maps our names to the user's headers. A header that the table lacks is passed over, since one mapping
     serves several tables. `encoding` is None where the user has no way to give one.
@@ -193,13 +196,16 @@ def _read_body(grid: Grid, path: Path) -> tuple[list[int], list[list[str]], dict
     width, problems = len(grid.header), Problems()
     names = [cells.column_name(cell) for cell in grid.header]
     units: dict[int, str] = {}
+    passed: dict[str, list[int]] = defaultdict(list, {"a title above the header": [line[0] for line in grid.title]})
     lines: list[int] = []
     body: list[list[str]] = [[] for _ in grid.header]
     for number, row in grid.lines:
-        if width > 1 and (row == grid.header or (row[0].startswith(("# ", "```")) and len(row) < width)):
-            continue  # the header of a second file joined to the first, or a comment
-        if not lines and _is_unit_row(names, row):
-            units |= {place: unit for place, cell in enumerate(row) if (unit := cell.strip(" -=:()[]"))}
+        if width > 1 and not grid.typed and (reason := _why_no_row(row, grid.header)):
+            passed[reason].append(number)
+            continue
+        if not lines and not grid.typed and _is_unit_row(names, row):
+            units |= _units_in(row)
+            passed[_UNITS].append(number)
             continue
         if any(map(str.strip, row[width:])):
             problems.add(
@@ -212,10 +218,27 @@ def _read_body(grid: Grid, path: Path) -> tuple[list[int], list[list[str]], dict
         for column, cell in zip(body, row + [""] * (width - len(row)), strict=False):
             column.append(cell)
     problems.raise_if_any()
-    if ends_with_totals(body):
+    if not grid.typed and starts_with_units(names, body):
+        units |= _units_in([column.pop(0) for column in body])
+        passed[_UNITS].append(lines.pop(0))
+    for reason, numbers in passed.items():
+        if numbers:
+            more = f" and {len(numbers) - 5:,} more" * (len(numbers) > 5)
+            console.say(f"{path}, row {', '.join(map(str, numbers[:5]))}{more}: passed over as {reason}.")
+    if not grid.typed and ends_with_totals(body):
         console.warn(f"{path}, row {lines[-1]} holds the totals of the columns, and is passed over.")
         return lines[:-1], [column[:-1] for column in body], units
     return lines, body, units
+
+
+def _why_no_row(row: list[str], header: list[str]) -> str:
+    if row == header:  # of a second file that was joined to the first
+        return "a repeat of the header"
+    return "a comment" if row[0].startswith(("# ", "```")) and len(row) < len(header) else ""
+
+
+def _units_in(row: list[str]) -> dict[int, str]:
+    return {place: unit for place, cell in enumerate(row) if (unit := cell.strip(" -=:()[]"))}
 
 
 def _is_unit_row(names: list[str], row: list[str]) -> bool:

@@ -19,9 +19,14 @@ from keras_selfish.errors import InputError, SelfishError
 _INSTALL = 'pip install "keras-selfish[pretrained]"'
 _HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 _CONFIG = "config.json"
-_SETTINGS = ("tokenizer.json", "preprocessor_config.json", "image_converter.json", "1_Pooling/config.json")
+_POOLING = "1_Pooling/config.json"
+_SETTINGS = ("tokenizer.json", "preprocessor_config.json", "image_converter.json", _POOLING)
 _PACKAGES = ("huggingface_hub", "keras_hub", "safetensors", "tokenizers")
 AUTO = {"photos": "facebook/dinov2-small", "texts": "intfloat/e5-small-v2"}
+POOLINGS = ("cls", "mean", "max", "lasttoken", "weightedmean")  # as sentence-transformers names them
+E5_PREFIX = "query: "
+_E5_NAME = re.compile(r"^[\w.-]+/(.*-)?e5-[^/]*$")
+_DEFAULT_TEXT_WEIGHTS = "45bfa60070649aae2244fbc9d508537779b93b6f353c17b0f95ceccb1c5116c1"  # SHA-256
 
 
 def require_extra() -> None:
@@ -89,29 +94,61 @@ class Preset:
     def saved_by_keras(self) -> bool:
         return "registered_name" in self.config
 
-    def digest(self) -> str:
-        """Of the files that shape its output, so a copy in a folder is the same network and a retrained one is not."""
+    def digest(self, prefix: str = "", pooling: str = "") -> str:
+        """Of all that shapes its output, so a copy in a folder is the same network and a retrained one is not."""
         weights = "model.weights.h5" if self.saved_by_keras else "model.safetensors"
         found = [self.file(name) for name in (_CONFIG, weights, *_SETTINGS)]
         if self.local and not found[1]:  # its weights are in several files
             found += sorted(path for path in Path(self.name).glob("model*") if path.is_file())
         parts = [files.digest(path) for path in found if path] + [self.name] * (not found[1])
-        return hashlib.sha256(" ".join([*parts, self.prefix]).encode()).hexdigest()
+        parts += [prefix, pooling] if pooling not in ("", self.flagged_pooling) else [prefix]
+        return hashlib.sha256(" ".join(parts).encode()).hexdigest()
 
     @property
     def prefix(self) -> str:
-        """E5 was trained with this before each text. Only its name says so."""
-        return "query: " if re.search(r"(^|[-/\\])e5-", self.name) else ""
+        """What the network was trained to find before each text. The name of a folder says nothing about that."""
+        weights = self.file("model.safetensors")
+        if weights and files.digest(weights) == _DEFAULT_TEXT_WEIGHTS:
+            return E5_PREFIX
+        stated = self.settings("config_sentence_transformers.json", needed=True)
+        prompts = {name.casefold(): prompt for name, prompt in (stated.get("prompts") or {}).items() if prompt}
+        for name in (str(stated.get("default_prompt_name")).casefold(), "classification"):
+            if name in prompts:
+                return str(prompts[name])
+        # E5 says so only in its card, or by the name under which it was published.
+        card = self.file("README.md") if self.local else None
+        told = card and re.search('start with "query: "', card.read_text(encoding="utf-8", errors="replace"))
+        names = (str(self.config.get("_name_or_path")), "" if self.local else self.name)
+        is_e5 = told or prompts.get("query") == E5_PREFIX or any(map(_E5_NAME.search, names))
+        return E5_PREFIX if is_e5 else ""
 
-    def settings(self, file: str) -> dict[str, Any]:
+    @property
+    def pooling(self) -> str:
+        """How its tokens become one vector: one of `POOLINGS`."""
+        stated = self.settings(_POOLING, needed=True)
+        modes = stated.get("pooling_mode") or [
+            key[13:] for key, on in stated.items() if key[:13] == "pooling_mode_" and on
+        ]
+        modes = {re.sub("(_sqrt_len)?_tokens?$", "", mode) for mode in ([modes] if isinstance(modes, str) else modes)}
+        if unknown := modes.difference(POOLINGS):
+            raise InputError(f"The backbone {self.name} pools its tokens by {min(unknown)!r}, which is not supported.")
+        return next((mode for mode in POOLINGS if mode in modes), "mean")
+
+    @property
+    def flagged_pooling(self) -> str:
+        """The pooling that runs of format 2 used."""
+        return "cls" if self.settings(_POOLING).get("pooling_mode_cls_token") else "mean"
+
+    def settings(self, file: str, needed: bool = False) -> dict[str, Any]:
         """A JSON file's content. Empty if the network has no such file."""
-        path = self.file(file)
+        path = self.file(file, needed)
         try:
             return json.loads(path.read_text(encoding="utf-8")) if path else {}
         except ValueError as error:
             raise InputError(f"{path} is not valid JSON: {error}") from error
 
-    def file(self, file: str) -> Path | None:
+    def file(self, file: str, needed: bool = False) -> Path | None:
+        """None if the network has no such file. If that cannot be found out, a `needed` one is an error."""
         if self.local:
             return Path(self.name, file) if Path(self.name, file).is_file() else None
         from huggingface_hub import errors, hf_hub_download, try_to_load_from_cache
@@ -128,7 +165,8 @@ class Preset:
         except Exception as error:  # each version of the client has its own errors for a dead connection
             if isinstance(error, errors.EntryNotFoundError) and not isinstance(error, errors.LocalEntryNotFoundError):
                 return None
-            if file != _CONFIG and isinstance(error, errors.LocalEntryNotFoundError) and self._has_weights():
+            optional = file != _CONFIG and not needed
+            if optional and isinstance(error, errors.LocalEntryNotFoundError) and self._has_weights():
                 return None  # an optional file, which an earlier download did not find either
             raise SelfishError(
                 f"Could not download {file} of {self.name} from Hugging Face. Check the connection, or run "

@@ -22,9 +22,10 @@ class TextBackbone:
 
     Args:
         name: "auto", a name on Hugging Face, or a folder.
+        prefix, pooling: By default the network's own.
     """
 
-    def __init__(self, name: str | Path = "auto") -> None:
+    def __init__(self, name: str | Path = "auto", prefix: str | None = None, pooling: str | None = None) -> None:
         preset = Preset.find(name, AUTO["texts"])
         self.name = preset.name
         self._network = preset.load(import_keras_hub().models.Backbone.from_preset)
@@ -37,8 +38,8 @@ class TextBackbone:
             raise InputError(f'The backbone {self.name} does not read plain text. Try "auto".')
         limit = min(_MOST_TOKENS, getattr(self._network, "max_sequence_length", _MOST_TOKENS))
         self._tokenise = (_keras_tokeniser if preset.saved_by_keras else _hub_tokeniser)(preset, limit)
-        self._first_token = preset.settings("1_Pooling/config.json").get("pooling_mode_cls_token", False)
-        self._prefix = preset.prefix
+        self._pooling = pooling or preset.pooling
+        self._prefix = preset.prefix if prefix is None else prefix
         self._run = tf.function(self._features, input_signature=[tf.TensorSpec((None, None), tf.int32)] * 2)
         self.width = int(self._network.hidden_dim)
 
@@ -58,8 +59,19 @@ class TextBackbone:
         known = {"token_ids": tokens, "padding_mask": mask, "segment_ids": tf.zeros_like(tokens)}
         outputs = self._network({key: known[key] for key in self._network.input}, training=False)
         outputs = outputs["sequence_output"] if isinstance(outputs, dict) else outputs
-        pooled = outputs[:, 0] if self._first_token else tf.einsum("ntd,nt->nd", outputs, tf.cast(mask, outputs.dtype))
-        return tf.math.l2_normalize(pooled, axis=1)
+        return tf.math.l2_normalize(pooled(outputs, mask, self._pooling), axis=1)
+
+
+def pooled(outputs: Any, mask: Any, pooling: str) -> Any:
+    """(N, T, D) to (N, D), up to a factor. Padding is at the end."""
+    weights = tf.cast(mask, outputs.dtype)
+    if pooling == "cls":
+        return outputs[:, 0]
+    if pooling == "max":
+        return tf.reduce_max(tf.where(mask[..., None] > 0, outputs, outputs.dtype.min), axis=1)
+    if pooling == "lasttoken":
+        return tf.gather(outputs, tf.reduce_sum(mask, axis=1) - 1, batch_dims=1)
+    return tf.einsum("ntd,nt->nd", outputs, weights * tf.cumsum(weights, 1) if pooling == "weightedmean" else weights)
 
 
 def _hub_tokeniser(preset: Preset, limit: int) -> Tokenise:

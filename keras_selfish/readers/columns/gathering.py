@@ -12,7 +12,7 @@ from keras_selfish import console, limits
 from keras_selfish.data.content import TEXT, Column, Content
 from keras_selfish.data.problems import quoted, some
 from keras_selfish.data.tables import Table, parquet, text
-from keras_selfish.data.tables.cells import column_name, is_missing, value_text
+from keras_selfish.data.tables.cells import cell_text, column_name, is_missing, nested_in, value_text
 from keras_selfish.errors import InputError
 
 ROLES = ("id", "label", "gold", "gold_label", "object")
@@ -40,28 +40,30 @@ def of_frame(frame: Any) -> Content | None:
     limits.check_count("x", len(frame), limits.MAX_ROWS, "rows")
     headers = ["_".join(map(str, one)) if isinstance(one, tuple) else str(one) for one in frame.columns]
     places = _without_answers(dict(enumerate(headers)), "x")
-    return _content(*_from_series((headers[place], frame.iloc[:, place]) for place in places))
+    return _content(*_from_series(((headers[place], frame.iloc[:, place]) for place in places), {}))
 
 
 def of_table(table: Table, rows: np.ndarray) -> Content | None:
     """From `rows` of a table as its file has it. None if it has only ids and labels."""
-    if TEXT in table:
-        return of_texts(np.array(table[TEXT], object)[rows])
-    names = {place: name for name, place in sorted(table.places.items(), key=lambda at: at[1]) if name not in ROLES}
+    own = {TEXT: np.array(table[TEXT], object)[rows]} if TEXT in table else {}
+    names = {
+        place: name for name, place in sorted(table.places.items(), key=lambda at: at[1]) if name not in (*ROLES, TEXT)
+    }
     headers = {place: table.headers[name] or f"column {place + 1}" for place, name in names.items()}
     places = _without_answers(headers, str(table.path))
     content = text.read_bytes(table.path, limits.MAX_TABLE_BYTES)
     if content.startswith(parquet.MAGIC):
         typed = parquet.open_parquet(content, table.path).take(rows)
         named = (place for place in places if table.headers[names[place]])
-        return _content(*_from_series((headers[place], typed.column(place).to_pandas()) for place in named))
-    columns: dict[str, Column] = {}
+        columns, declared = _from_series(((headers[place], typed.column(place).to_pandas()) for place in named), own)
+        return _content(columns, declared | dict.fromkeys(own, "text"))
+    columns = dict(own)
     for place in places:
         cells = table[names[place]]
         cells = cells if len(rows) == len(cells) else [cells[row] for row in rows.tolist()]
         if table.headers[names[place]] or any(cells):
-            columns[_free(headers[place], columns)] = _plain_numbers(cells, table.decimal_comma)
-    return _content(columns, {})
+            columns[_free(headers[place], columns)] = plain_numbers(cells, table.decimal_comma)
+    return _content(columns, dict.fromkeys(own, "text"))
 
 
 def _content(columns: dict[str, Column], declared: dict[str, str]) -> Content | None:
@@ -79,7 +81,7 @@ def _free(header: str, taken: dict[str, Column]) -> str:
     return next(name for n in range(1, len(taken) + 2) if (name := header + f" ({n})" * (n > 1)) not in taken)
 
 
-def _plain_numbers(cells: Sequence[str], decimal_comma: bool = False) -> Column:
+def plain_numbers(cells: Sequence[str], decimal_comma: bool = False) -> Column:
     """Floats where the cells leave no doubt, and else the cells."""
     joined = "\n".join(["", *cells, ""])
     doubtful = decimal_comma and "." in joined and all(map(_DOTTED_THOUSANDS.fullmatch, cells))
@@ -93,11 +95,10 @@ def _plain_numbers(cells: Sequence[str], decimal_comma: bool = False) -> Column:
     return np.array(cells, object)
 
 
-def _from_series(named: Iterable[tuple[str, Any]]) -> Gathered:
+def _from_series(named: Iterable[tuple[str, Any]], first: dict[str, Column]) -> Gathered:
     import pandas
 
-    columns: dict[str, Column] = {}
-    declared = {}
+    columns, declared = dict(first), {}
     for header, series in named:
         name, dtype = _free(header, columns), series.dtype
         if isinstance(dtype, pandas.SparseDtype):
@@ -111,16 +112,28 @@ def _from_series(named: Iterable[tuple[str, Any]]) -> Gathered:
             columns[name] = series.dt.total_seconds().to_numpy(float, na_value=np.nan)
         elif series.dtype.kind == "c":
             raise InputError(f"The column {quoted(header)} holds complex numbers; give their parts as two columns")
+        elif any(map(_is_binary, series.dropna()[:20])):
+            declared[name], columns[name] = "binary", np.full(len(series), "", object)
         elif (vectors := _vectors(series)) is not None:
             columns |= {f"{name}[{place}]": values for place, values in enumerate(vectors.T)}
         else:
-            columns[name] = _plain_numbers(_cells(series).tolist())
+            columns[name] = plain_numbers(_cells(series).tolist())
     return columns, declared
 
 
 def _cells(series: Any) -> Column:
     values = zip(series.astype(object).tolist(), series.isna().tolist(), strict=True)
-    return np.array(["" if missing else value_text(value).strip() for value, missing in values], object)
+    return np.array(["" if missing else _text_of(value) for value, missing in values], object)
+
+
+def _text_of(value: Any) -> str:
+    plain = value_text(value).strip()
+    return cell_text(value) if isinstance(value, list | dict | np.ndarray) and nested_in(plain) is None else plain
+
+
+def _is_binary(value: Any) -> bool:
+    value = value.get("bytes") if isinstance(value, dict) else value
+    return isinstance(value, bytes) and (b"\0" in value or value.decode("utf-8", "ignore").encode() != value)
 
 
 def _vectors(series: Any) -> np.ndarray | None:

@@ -1,30 +1,39 @@
 """Columns that give the label away. A model that reads one repeats it, and finds nothing."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from keras_selfish import console
-from keras_selfish.data.content import Column, Content
+from keras_selfish.data.content import Column
 from keras_selfish.data.problems import quoted
 from keras_selfish.readers.columns import meaning
-from keras_selfish.readers.columns.encoding import Plan
 
 _SAMPLE, _LEAST_ROWS, _BINS = 2000, 30, 64
 _SHARE_OF_ERRORS = 0.04  # those of always guessing the commonest class, that such a column may still make
 
 
-def warn_of_giveaways(content: Content, plans: list[Plan], labels: np.ndarray, gold: np.ndarray) -> None:
-    """`labels` are class numbers, negative where there is none."""
+def find_giveaways(
+    columns: Mapping[str, Column], identity: np.ndarray, labels: np.ndarray, gold: np.ndarray
+) -> dict[str, str]:
+    """By column, what it gives away. `labels` are class numbers, negative where there is none."""
     samples = [np.flatnonzero(chosen) for chosen in (labels >= 0, gold & (labels >= 0))]
     everyone, checked = (np.random.default_rng(0).permutation(rows)[:_SAMPLE] for rows in samples)
-    found = []
-    for name in [plan["name"] for plan in plans if plan["kind"] != "text"]:
-        column = content.whole(name)
-        if _tells(_codes(column[everyone]), labels[everyone]):
-            found.append((name, "the given label"))
+    # Any measurement finds a row's own copies, and their label.
+    unlike = everyone[np.unique(identity[everyone], axis=0, return_index=True)[1]]
+    found = {}
+    for name, column in columns.items():
+        rows = everyone if _codes(column[everyone]).max(initial=0) <= labels.max() else unlike
+        if _tells(_codes(column[rows]), labels[rows]):
+            found[name] = "the given label"
         # A good measurement may tell gold's classes apart too, but it has more values than there are classes.
         elif (codes := _codes(column[checked])).max(initial=0) <= labels.max() and _tells(codes, labels[checked]):
-            found.append((name, "the label of the gold rows"))
-    for name, what in found[:3]:
+            found[name] = "the label of the gold rows"
+    return found
+
+
+def warn_of_giveaways(found: Mapping[str, str]) -> None:
+    for name, what in list(found.items())[:3]:
         console.warn(
             f"The column {quoted(name)} alone gives {what} away. If it was made from a label, the run will only "
             f"repeat it: leave it out with {console.setting('data.ignore', name)}."

@@ -13,11 +13,12 @@ import numpy as np
 from keras_selfish import backend, console
 from keras_selfish.data.rows import chunks
 from keras_selfish.errors import InputError
-from keras_selfish.models.backbones.hub import AUTO, Preset
+from keras_selfish.models.backbones.hub import AUTO, E5_PREFIX, Preset
 from keras_selfish.readers.embeddings.cache import Cache
 
 _VERSION = 1  # of the way in which a network's input is made and its output pooled
 _BATCH = {"photos": 32, "texts": 256}  # the most that a kill loses, for each worker
+_LOADING_SECONDS, _SECONDS = 15.0, {"photos": 0.15, "texts": 0.03}
 _workers: ContextVar[tuple[int, str | None]] = ContextVar("workers", default=(0, None))
 
 
@@ -36,19 +37,24 @@ class Backbone:
 
     reads: str  # photos or texts
     name: str
-    digest: str  # of its files
+    digest: str  # of its files, and for texts of
+    prefix: str | None = None  # what goes before each,
+    pooling: str | None = None  # and how its tokens become one vector. Runs of format 2 noted neither.
 
     @classmethod
     def find(cls, reads: str, name: str) -> "Backbone":
         preset = Preset.find(name, AUTO[reads])
-        return cls(reads, preset.name, preset.digest())
+        prefix, pooling = (preset.prefix, preset.pooling) if reads == "texts" else ("", "")
+        return cls(reads, preset.name, preset.digest(prefix, pooling), prefix, pooling)
 
     def again(self, name: str) -> "Backbone":
         """The same network, which is now under `name`."""
-        found = self.find(self.reads, name)
-        if found.digest != self.digest:
-            raise InputError(f"The backbone {found.name} is not the network that the run learnt from, {self.name}.")
-        return found
+        preset = Preset.find(name, AUTO[self.reads])
+        pooling = self.pooling or (preset.flagged_pooling if self.reads == "texts" else "")
+        for prefix in ("", E5_PREFIX) if self.prefix is None else (self.prefix,):
+            if preset.digest(prefix, pooling) == self.digest:
+                return Backbone(self.reads, preset.name, self.digest, prefix, pooling)
+        raise InputError(f"The backbone {preset.name} is not the network that the run learnt from, {self.name}.")
 
     def __call__(self, batch: list[Any]) -> np.ndarray:
         with backend.computing("Use a smaller backbone, or fewer workers."):
@@ -75,6 +81,9 @@ class Backbone:
             if missing:
                 known = f"; {len(own) - len(missing):,} more are in the cache" * (len(missing) < len(own))
                 console.say(f"Embedding {len(missing):,} {self.reads} with {self.name}{known}.")
+                console.say(
+                    f"On a CPU, expect roughly {duration(embedding_seconds(self.reads, len(missing)))} for that."
+                )
                 batches = list(chunks(np.array(missing), _BATCH[self.reads]))
                 with (
                     self._mapper(len(batches)) as apply,
@@ -99,6 +108,16 @@ class Backbone:
             yield (lambda work: actors.apply(self, work)) if actors else (lambda work: map(self, work))
 
 
+def embedding_seconds(reads: str, count: int) -> float:
+    """Of the default networks, on one core."""
+    return _LOADING_SECONDS + _SECONDS[reads] * count
+
+
+def duration(seconds: float) -> str:
+    unit, length = ("hours", 3600) if seconds >= 7200 else ("minutes", 60) if seconds >= 120 else ("seconds", 1)
+    return f"{float(f'{seconds / length:.2g}'):.0f} {unit}"
+
+
 def key_of(content: bytes) -> bytes:
     return hashlib.sha256(content).digest()[:16]
 
@@ -108,4 +127,6 @@ def _loaded(backbone: Backbone) -> Any:
     from keras_selfish.models.backbones.photos import PhotoBackbone
     from keras_selfish.models.backbones.texts import TextBackbone
 
-    return (PhotoBackbone if backbone.reads == "photos" else TextBackbone)(backbone.name)
+    if backbone.reads == "photos":
+        return PhotoBackbone(backbone.name)
+    return TextBackbone(backbone.name, backbone.prefix, backbone.pooling)
