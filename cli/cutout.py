@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from keras_selfish.errors import InputError
 from keras_selfish.sky.settings import CutSettings
 
 
@@ -43,12 +44,17 @@ def cutout(
 
     Each is a FITS file; 'file.fits[SCI]' selects an HDU. The template is reprojected if the grids differ.
     """
+    from keras_selfish.runs.out_folder import new_data_set
+    from keras_selfish.sky.files.fits import split_spec
     from keras_selfish.sky.images.cutout import cut_frames, read_sources_table
 
     settings = CutSettings(**options)
     if columns and not catalog:
         raise click.UsageError("--column applies only with --catalog")
     table = read_sources_table(catalog, columns) if catalog else None
-    cutouts, sources = cut_frames(science, template, table, folder, settings)
+    if catalog and catalog.resolve() == (folder / "catalog.csv").resolve():
+        raise InputError(f"{catalog} would be overwritten; choose another --out")
+    with new_data_set(folder, "cutout", [split_spec(science)[0], split_spec(template)[0]]) as staged:
+        cutouts, sources = cut_frames(science, template, table, staged, settings)
     click.echo(f"Cut {cutouts:,} pairs, which hold {sources:,} catalogued sources.")
     click.echo(f"Wrote {folder / 'catalog.csv'}, for --data.")

@@ -1,169 +1,236 @@
-"""Scanning many pairs of frames: each is searched once, here or on Ray, and kept until its files change."""
+"""Scanning many nights. Each pair is searched once, and kept until its files change; the list is made from those."""
 
+import dataclasses
 import functools
 import hashlib
-import tempfile
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import os
+import secrets
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
-
-from keras_selfish import backend, console, files
-from keras_selfish.data.problems import Problems
-from keras_selfish.data.tables import read_table
+from keras_selfish import console, files
+from keras_selfish.data.problems import Problems, quoted, some
 from keras_selfish.errors import InputError
-from keras_selfish.files import Arrays
+from keras_selfish.labels.base import WITHDRAW, Verdict
+from keras_selfish.loop.searching import Settings, search_all
+from keras_selfish.report.content import MAX_MAP_ENTRIES, Report
+from keras_selfish.report.write import write_report
+from keras_selfish.runs import scan_folder
 from keras_selfish.runs.ledger import RESULTS, Ledger
-from keras_selfish.sky.catalogs.known import KnownSources
-from keras_selfish.sky.files import planes
+from keras_selfish.runs.out_folder import is_scan, output_folder
+from keras_selfish.runs.scan_folder import STATE, VERDICTS, Scan
 from keras_selfish.sky.files.fits import split_spec
-from keras_selfish.sky.images.frames import read_frames
+from keras_selfish.sky.files.writing import BLOCK, file_stems
 from keras_selfish.tasks.outputs import Findings
-from keras_selfish.tasks.scan import outputs
-from keras_selfish.tasks.scan.search import Reader, search
+from keras_selfish.tasks.scan import outputs, shown, verdicts
+from keras_selfish.tasks.scan.night import Night
+from keras_selfish.tasks.scan.objects import Objects
+from keras_selfish.tasks.scan.pairs import Pair, files_of
+from keras_selfish.tasks.scan.result import Choices, ScanResult, gather
+from keras_selfish.tasks.scan.verdicts import read_verdicts
 
-_KEPT = "searched"
-
-
-@dataclass(frozen=True)
-class Settings:
-    purity: float
-    register: bool
-    seed: int
-    fitted: bytes | None  # a run's one file
-
-
-@dataclass(frozen=True)
-class Pair:
-    name: str
-    science: str
-    template: str
-
-    @property
-    def paths(self) -> list[Path]:
-        return [
-            path
-            for spec in (self.science, self.template)
-            for path in (split_spec(spec)[0], *planes.companions(spec).values())
-        ]
-
-
-def list_pairs(arguments: Sequence[str]) -> list[Pair]:
-    """From science and template frames in turn, or from one table of them."""
-    if len(arguments) == 1 and not planes.is_fits_name(arguments[0]):
-        table = read_table(Path(arguments[0]))
-        table.require("science", "template")
-        specs = [[str(table.file(role, row)) for role in ("science", "template")] for row in range(len(table))]
-        ids = table.get("id")
-    elif len(arguments) % 2:
-        raise InputError(f"Each science frame needs its template after it, but {len(arguments)} frames were given.")
-    else:
-        specs, ids = np.reshape(arguments, (-1, 2)).tolist(), [""] * (len(arguments) // 2)
-    names = [name or Path(science).name for name, (science, _) in zip(ids, specs, strict=True)]
-    if len(set(names)) < len(names):
-        names = [name or science for name, (science, _) in zip(ids, specs, strict=True)]
-    problems = Problems()
-    for name in {name for name in names if names.count(name) > 1}:
-        problems.add(f"{name} is the science frame of several pairs. List them in a table, each with its own id.")
-    for spec in (spec for pair in specs for spec in pair if not split_spec(spec)[0].is_file()):
-        problems.add(f"{spec} does not exist")
-    if not specs:
-        problems.add(f"{arguments[0]} has no rows")
-    problems.raise_if_any()
-    return [Pair(name, *(str(Path(spec).absolute()) for spec in pair)) for name, pair in zip(names, specs, strict=True)]
-
-
-def stored_run(folder: Path) -> bytes:
-    backend.start_quietly()
-    from keras_selfish.loop.predict import open_fitted
-
-    with tempfile.TemporaryDirectory(prefix="keras-selfish-") as scratch:
-        open_fitted(folder).save(Path(scratch) / "run.npz")
-        return (Path(scratch) / "run.npz").read_bytes()
+__all__ = ["VERDICTS", "held_verdicts", "is_scan", "read_verdicts", "rewrite", "scan", "scan_report", "store_verdicts"]
 
 
 def scan(
-    pairs: list[Pair], settings: Settings, tables: outputs.Tables, ledger: Ledger, workers: int, ray_address: str | None
+    pairs: list[Pair],
+    settings: Settings,
+    choices: Choices,
+    out: Path,
+    inputs: Sequence[Path] = (),
+    save_images: bool = False,
+    workers: int = 0,
+    ray_address: str | None = None,
 ) -> Findings:
-    known = [path for path in (tables.catalog, tables.veto) if path]
-    for path in known:
-        KnownSources(path, tables.arcsec)  # a fault in it should show before the long work
-    ledger.release([*known, *(path for pair in pairs for path in pair.paths)])
-    names = {pair: f"{_KEPT}/{_key(pair, settings)}.npz" for pair in pairs}
-    missing = [pair for pair in pairs if not (ledger.folder / names[pair]).exists()]
-    if len(missing) < len(pairs):
-        console.say(f"{len(pairs) - len(missing):,} of {len(pairs):,} pairs were searched before.")
-    for pair, found in _searched(missing, settings, workers, ray_address):
-        ledger.record(_KEPT, [names[pair]])
-        files.write_arrays(ledger.folder / names[pair], found)
-    frames = {pair.name: files.read_arrays(ledger.folder / names[pair]) for pair in pairs}
-    with console.collect_warnings() as warnings, ledger.staging(RESULTS) as stage:
-        for warning in (text for found in frames.values() for text in found["warnings"].tolist()):
-            console.warn(warning)
-        key = hashlib.sha256(repr((list(names.values()), tables)).encode()).hexdigest()[:16]
-        findings = outputs.write(frames, tables, key, warnings, stage.folder)
-    return Findings(findings.sentences, findings.metrics, stage.placed(findings.paths))
+    """`inputs` are the tables that were read, which must not be replaced."""
+    frames, earlier = _identified(pairs, settings), None
+    with suppress(InputError):
+        earlier = Scan.open(out) if is_scan(out) else None
+    # A template makes a series of nights one job, wherever its file has moved.
+    if earlier and {one.template_digest for one in earlier.frames} & {one.template_digest for one in frames}:
+        job, page_key = earlier.job, earlier.page_key
+    else:
+        templates = {os.path.relpath(split_spec(pair.template)[0], out.resolve()) for pair in pairs}
+        job, page_key = sorted(templates), secrets.token_hex(8)
+    with output_folder(out, "scan", [out.resolve() / name for name in job]) as ledger:
+        specs = {spec for pair in pairs for spec in (pair.science, pair.template)}
+        ledger.release([*inputs, *(path for spec in specs for path in files_of(spec))])
+        scan_folder.stored_verdicts(out)  # a fault in them should show before the long work
+        if earlier and not earlier.frames[0].science:
+            console.say(f"An earlier release wrote {out} and kept too little for photometry, so all is searched again.")
+        state = Scan(_searched(frames, settings, ledger, workers, ray_address), choices, job, page_key)
+        state.save(ledger)
+        if earlier:
+            _leave(earlier, state, ledger)
+        findings = _write(state, ledger)
+        return dataclasses.replace(
+            findings, paths=findings.paths + (_save_images(state, ledger) if save_images else [])
+        )
 
 
-def search_pair(pair: Pair, settings: Settings) -> Arrays:
+def rewrite(folder: Path) -> Findings:
+    """Write a scan's outputs again, with the verdicts as they now stand."""
+    with output_folder(folder, "scan", [folder.resolve() / name for name in Scan.open(folder).job]) as ledger:
+        state = Scan.open(folder)
+        if not (folder / STATE).exists():
+            state.save(ledger)
+        return _write(state, ledger)
+
+
+def result_of(folder: Path, state: Scan | None = None) -> ScanResult:
+    state = state or Scan.open(folder)
+    return ScanResult(state.nights(folder), state.choices, scan_folder.stored_verdicts(folder))
+
+
+def scan_report(folder: Path, limit: int | None = MAX_MAP_ENTRIES) -> Report:
+    state = Scan.open(folder)
     with console.collect_warnings() as warnings:
-        science, template = read_frames(pair.science, pair.template, settings.register, planes.read_with_planes)
-        reader = _reader(settings.fitted) if settings.fitted else None
-        found = search(science, template, pair.name, settings.purity, reader, settings.seed)
-    return outputs.with_exposure(found, science) | {"warnings": np.array(warnings, str)}
+        result = result_of(folder, state)
+        said, _ = outputs.summarise(result, state.frames)
+    return shown.report_of(result, said, _with_the_frames(warnings, state, result), state.page_key, str(folder), limit)
 
 
-def _searched(
-    pairs: list[Pair], settings: Settings, workers: int, address: str | None
-) -> Iterator[tuple[Pair, Arrays]]:
-    if not pairs or not (workers or address):
-        yield from ((pair, search_pair(pair, settings)) for pair in pairs)
-        return
-    backend.start_quietly()
-    from keras_selfish.evolve.cluster import connect
+def store_verdicts(folder: Path, given: Sequence[Verdict]) -> bool:
+    """Whether they change anything. Only their `id`, which names a place, and their `action` count."""
+    nights, objects = _objects_in(folder)
+    found, problems = verdicts.objects_named([one.id for one in given], objects, nights).tolist(), Problems()
+    if strangers := [one.id for one, index in zip(given, found, strict=True) if index < 0]:
+        if len(strangers) == len(given):
+            raise InputError(f"{folder} has no candidate at {some(strangers)}. Are these the verdicts of another scan?")
+        console.warn(f"{folder} has no candidate at {some(strangers)}, so those verdicts are not used.")
+    new: dict[int, Verdict] = {}
+    for one, index in zip(given, found, strict=True):
+        if one.action not in verdicts.ACTIONS:
+            problems.add(f"{one.id}: the verdict {quoted(one.action)} is none of {', '.join(verdicts.ACTIONS)}")
+        elif index >= 0 and (first := new.setdefault(index, one)).action != one.action:
+            problems.add(f"The object at {one.id} has two verdicts: {first.action} and {one.action}.")
+    problems.raise_if_any()
+    with scan_folder.adding_verdicts(folder) as log:
+        held, _ = verdicts.standing(log, objects, nights)
+        new = {index: one for index, one in new.items() if held.get(index, WITHDRAW) != one.action}
+        if reversals := [one.id for index, one in new.items() if index in held and one.action != WITHDRAW]:
+            console.warn(f"This reverses an earlier verdict, or its withdrawal, on {some(reversals)}.")
+        log += new.values()
+    return bool(new)
 
-    with connect(address, workers) as ray:
-        task, shared, waiting = ray.remote(num_cpus=1)(search_pair), ray.put(settings), pairs[::-1]
-        running: dict[object, Pair] = {}
-        console.say(f"Searching on {workers or 'all'} Ray worker{'s' * (workers != 1)}.")
-        while waiting or running:
-            while waiting and len(running) < (workers or len(pairs)):
-                running[task.remote(waiting[-1], shared)] = waiting[-1]
-                waiting.pop()
-            (done,), _ = ray.wait(list(running))
-            try:
-                yield running.pop(done), ray.get(done)
-            except InputError as error:
-                raise InputError(str(getattr(error, "cause", error))) from None
+
+def held_verdicts(folder: Path) -> list[Verdict]:
+    """By the names that the objects have now."""
+    nights, objects = _objects_in(folder)
+    names, (held, _) = (
+        verdicts.names_of(objects, nights),
+        verdicts.standing(scan_folder.stored_verdicts(folder), objects, nights),
+    )
+    return [Verdict(names[index], action) for index, action in held.items() if action != WITHDRAW]
+
+
+def _objects_in(folder: Path) -> tuple[list[Night], Objects]:
+    return _gathered(folder, tuple(Scan.open(folder).frames))
 
 
 @functools.lru_cache(1)
-def _reader(stored: bytes) -> Reader:
-    backend.start_quietly()
-    from keras_selfish.loop.fitted import Fitted
-    from keras_selfish.tasks.recipe import Resources
-    from keras_selfish.tasks.scan.with_run import as_reader
-
-    with tempfile.TemporaryDirectory(prefix="keras-selfish-") as scratch:
-        (Path(scratch) / "run.npz").write_bytes(stored)
-        fitted = Fitted.open(Path(scratch) / "run.npz")
-    resources = Resources(fitted.model)
-    return as_reader(
-        fitted.preparation, fitted.calibration, lambda data, folder: fitted.apply(data, folder, resources)[0]
-    )
+def _gathered(folder: Path, _frames: tuple[Pair, ...]) -> tuple[list[Night], Objects]:
+    """A server stores verdicts one by one."""
+    return gather(Scan.open(folder).nights(folder))
 
 
-def _key(pair: Pair, settings: Settings) -> str:
-    selectors = [split_spec(spec)[1] for spec in (pair.science, pair.template)]
-    run = settings.fitted and hashlib.sha256(settings.fitted).hexdigest()
-    described = (
-        pair.name,
-        selectors,
-        list(map(files.digest, pair.paths)),
-        settings.purity,
-        settings.register,
-        settings.seed,
-        run,
-    )
-    return hashlib.sha256(repr(described).encode()).hexdigest()[:24]
+def _identified(pairs: list[Pair], settings: Settings) -> list[Pair]:
+    """With the key of each search, which changes with whatever it depends on."""
+
+    def digest(*described: object) -> str:
+        return hashlib.sha256(repr(described).encode()).hexdigest()[:24]
+
+    @functools.cache
+    def of_frame(spec: str) -> str:
+        return digest(split_spec(spec)[1], list(map(files.digest, files_of(spec))))
+
+    run, frames = settings.fitted and hashlib.sha256(settings.fitted).hexdigest(), []
+    for pair in pairs:
+        try:
+            science, template = of_frame(pair.science), of_frame(pair.template)
+        except OSError as error:
+            frames.append(dataclasses.replace(pair, cause=f"{error.filename} cannot be opened: {error.strerror}"))
+            continue
+        key = digest(scan_folder.FORMAT, science, template, settings.register, settings.seed, run)
+        cause = f"{pair.name} is a copy of its template" * (science == template and len(pairs) > 1)
+        frames.append(dataclasses.replace(pair, cause=cause, key=key, science_digest=science, template_digest=template))
+    return frames
+
+
+def _searched(frames: list[Pair], settings: Settings, ledger: Ledger, workers: int, address: str | None) -> list[Pair]:
+    """Search those that are not in the folder yet. The ones that could not be searched come back with their cause."""
+    distinct = {frame.key: frame for frame in frames[::-1] if not frame.cause}
+    if copies := [frame.name for frame in frames if distinct.get(frame.key, frame) is not frame]:
+        console.warn(f"These are copies of other frames, and add no evidence: {some(copies)}.")
+    causes = {
+        key: str(found.get("cause", ""))
+        for key in distinct
+        if (found := scan_folder.read_search(ledger.folder, key)) is not None
+    }
+    missing = [frame for key, frame in reversed(distinct.items()) if key not in causes]
+    if causes:
+        console.say(f"{len(causes):,} of {len(distinct):,} pairs were searched before.")
+    for done, (number, outcome) in enumerate(search_all(missing, settings, workers, address), 1):
+        frame, found = missing[number], outcome.found
+        if outcome.lasting:
+            scan_folder.write_search(ledger, frame.key, found, outcome.planes)
+        causes[frame.key] = str(found.get("cause", ""))
+        if len(missing) > 1:
+            seen = "skipped" if "cause" in found else f"FWHM {found['fwhm']:.1f} px, {len(found['flux']):,} candidates"
+            console.say(f"[{done}/{len(missing)}] {frame.name}: {seen}")
+    frames = [dataclasses.replace(frame, cause=frame.cause or causes[frame.key]) for frame in frames]
+    if all(frame.cause for frame in frames):
+        problems = Problems()
+        for frame in frames:
+            problems.add(frame.named_cause)
+        problems.raise_if_any()
+    return frames
+
+
+def _leave(earlier: Scan, state: Scan, ledger: Ledger) -> None:
+    """Free the disk of the searches that were made anew. Those of frames that are merely left out are kept."""
+    ids, keys = {frame.name for frame in state.frames}, {frame.key for frame in state.frames}
+    gone = [frame for frame in earlier.frames if frame.key not in keys]
+    ledger.discard(name for frame in gone if frame.name in ids for name in scan_folder.names_of(frame.key))
+    if earlier.job == state.job and (absent := [frame.name for frame in gone if frame.name not in ids]):
+        console.warn(
+            f"The last scan in {ledger.folder} also had {some(absent, 3)}. To keep those in the list, name them again; "
+            "they are not searched twice."
+        )
+
+
+def _write(state: Scan, ledger: Ledger) -> Findings:
+    with console.collect_warnings() as warnings, ledger.staging(RESULTS) as stage:
+        result = result_of(ledger.folder, state)
+        paths = outputs.write_tables(result, state.frames, stage.folder)
+        said, metrics = outputs.summarise(result, state.frames)
+        for warning in (warnings := _with_the_frames(warnings, state, result)):
+            console.warn(warning)
+        metrics["warnings"] = warnings
+        files.write_json(stage.folder / "metrics.json", metrics)
+        report = shown.report_of(result, said, warnings, state.page_key, str(ledger.folder), MAX_MAP_ENTRIES)
+        paths += [stage.folder / "metrics.json", *write_report(report, stage.folder)]
+    return Findings(said, metrics, stage.placed(paths))
+
+
+def _with_the_frames(warnings: list[str], state: Scan, result: ScanResult) -> list[str]:
+    skipped = [f"Skipped: {frame.named_cause}" for frame in state.frames if frame.cause]
+    searched = [text for night in result.nights for text in night.found["warnings"].tolist()]
+    return list(dict.fromkeys([*skipped, *searched, *warnings]))
+
+
+def _save_images(state: Scan, ledger: Ledger) -> list[Path]:
+    keys, nights = {frame.name: frame.key for frame in state.frames}, state.nights(ledger.folder)
+    for night, stem in zip(nights, file_stems([night.name.split(".fit")[0] for night in nights]), strict=True):
+        names, key = [f"images/{stem}-{kind}.fits" for kind in outputs.IMAGES], keys[night.name]
+        if not all(_is_image_of(ledger.folder / name, key) for name in names):
+            with ledger.staging(f"images {stem}") as stage:
+                outputs.write_images(night, key, [stage.folder / name for name in names])
+    return [ledger.folder / "images"]
+
+
+def _is_image_of(path: Path, key: str) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return key.encode() in file.read(BLOCK) and path.stat().st_size % BLOCK == 0
+    return False

@@ -28,6 +28,10 @@ def output_folder(folder: Path, command: str, inputs: Iterable[Path | str] = ())
         yield ledger
 
 
+def is_scan(folder: Path) -> bool:
+    return not manifest.exists(folder) and any((folder / name).exists() for name in ("searched", "searched.npz"))
+
+
 @contextmanager
 def new_data_set(folder: Path, command: str, inputs: Iterable[Path | str] = ()) -> Iterator[Path]:
     """Yield an empty folder for files that name each other. They move into `folder` together, or not at all."""

@@ -27,8 +27,10 @@ def position_columns(table: Table) -> list[str]:
     return [name for pair in PIXEL_COLUMNS + SKY_COLUMNS for name in pair if name in table]
 
 
-def read_positions(table: Table, pixel_origin: int, problems: Problems) -> tuple[np.ndarray, np.ndarray]:
-    """0-based pixels (R, 2) and ICRS degrees (R, 2). A row has at most one of the two, and NaN otherwise."""
+def read_positions(
+    table: Table, pixel_origin: int, problems: Problems, both: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """0-based pixels (R, 2) and ICRS degrees (R, 2). NaN where not given. Unless `both`, a row keeps only one."""
     pixels, sky = np.full((2, len(table), 2), np.nan)
     for pair in PIXEL_COLUMNS + SKY_COLUMNS:
         if not any(name in table for name in pair):
@@ -48,6 +50,8 @@ def read_positions(table: Table, pixel_origin: int, problems: Problems) -> tuple
         free = np.isnan(target[:, 0]) & ~halves
         target[free] = values[free]
 
+    if both:
+        return pixels, sky
     origins = np.array([str(origin) for origin in table.origins])
     in_pixels, on_sky = ~np.isnan(pixels[:, 0]), ~np.isnan(sky[:, 0])
     for origin in np.unique(origins[in_pixels]):

@@ -12,19 +12,23 @@ from scipy.spatial import KDTree
 from keras_selfish import console, limits
 from keras_selfish.data.problems import Problems, some
 from keras_selfish.data.tables import Table, read_table, write_table
+from keras_selfish.data.tables.cells import column_name
 from keras_selfish.errors import InputError
+from keras_selfish.settings import COLUMNS
 from keras_selfish.sky.catalogs.columns import EXPOSURE_COLUMNS, own_columns
-from keras_selfish.sky.catalogs.naming import with_positions_named
+from keras_selfish.sky.catalogs.naming import PIXEL_COLUMNS, SKY_COLUMNS, with_positions_named
 from keras_selfish.sky.catalogs.positions import has_positions, read_positions
 from keras_selfish.sky.files import world
 from keras_selfish.sky.files.fits import Image, split_spec
-from keras_selfish.sky.files.writing import BLOCK, check_replaceable, file_stems, write_image
+from keras_selfish.sky.files.writing import BLOCK, file_stems, write_image
 from keras_selfish.sky.images.frames import read_frames
 from keras_selfish.sky.images.pairs import size_text
 from keras_selfish.sky.settings import CutSettings
 
 MARGIN = 4  # least pixels between a source and the edge of the cutout that is made for it
 HEADER = ("id", "science", "template", "x", "y", "gold", "object", "frame_x", "frame_y")
+# A catalogue's column that lost one of these names to a mapped one must not take it back in the table of cutouts.
+_TAKEN = {*COLUMNS, *itertools.chain(*PIXEL_COLUMNS, *SKY_COLUMNS)}
 
 
 @dataclass(frozen=True)
@@ -46,11 +50,7 @@ def read_sources_table(path: Path, columns: Mapping[str, str]) -> Table:
 def cut_frames(
     science_spec: str | Path, template_spec: str | Path, catalog: Table | None, folder: Path, settings: CutSettings
 ) -> tuple[int, int]:
-    """Write `cutouts/` and `catalog.csv` in `folder`. Returns how many cutouts and distinct sources they hold."""
-    table_path = folder / "catalog.csv"
-    if catalog is not None and table_path.exists() and table_path.samefile(catalog.path):
-        raise InputError(f"{catalog.path} would be overwritten; choose another --out")
-    check_replaceable(table_path, ",".join(HEADER))
+    """Write `cutouts/` and `catalog.csv` in an empty `folder`. Returns the numbers of cutouts and sources."""
     if catalog is None and not settings.tile and not settings.blanks:
         raise InputError("there is nothing to cut around: give --catalog, or use --tile")
     science, template = read_frames(science_spec, template_spec, settings.register)
@@ -73,7 +73,6 @@ def cut_frames(
     ]
     objects, gold = _objects(members, sources)
 
-    table_path.unlink(missing_ok=True)  # an older table must not outlive its images
     lines, seen = [], science.exposure
     with console.progress("Cutting", len(corners), "cutouts") as bar:
         for number, corner in enumerate(corners):
@@ -91,7 +90,7 @@ def cut_frames(
             if not members[number]:
                 lines.append([name, *paths, None, None, *shared, *[None] * len(sources.columns)])
             bar.update()
-    write_table(table_path, [*HEADER, "mjd", "band", "zero_point", *sources.columns], lines)
+    write_table(folder / "catalog.csv", [*HEADER, "mjd", "band", "zero_point", *sources.columns], lines)
     held = set().union(*members)
     if lost := len(sources.names) - len(held):
         console.warn(f"{lost:,} sources have no cutout, since one of the frames has no data around them")
@@ -123,7 +122,8 @@ def _read_sources(catalog: Table | None, science: Image, prefix: str, settings: 
         console.warn(f"{catalog.where(outside[0])}: RA and Dec are off the science frame{more}; passed over")
     named = zip(catalog.get("object"), catalog.get("name"), catalog.get("id"), catalog.lines, strict=True)
     names = [group or name or key or f"{prefix}-row{line}" for group, name, key, line in named]
-    columns = own_columns(catalog, np.flatnonzero(kept)[:, None].tolist())
+    own = own_columns(catalog, np.flatnonzero(kept)[:, None].tolist())
+    columns = {f"catalog_{header}" if column_name(header) in _TAKEN else header: cells for header, cells in own.items()}
     # A catalogue's own date and band are those of its sources' discovery, and must not pass for the frame's.
     columns |= {f"catalog_{name}": np.array(catalog[name], str)[kept] for name in EXPOSURE_COLUMNS if name in catalog}
     return _Sources(positions[kept], list(itertools.compress(names, kept)), gold[kept], columns)

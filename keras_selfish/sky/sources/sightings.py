@@ -1,5 +1,7 @@
 """Where candidates are on the sky, and which of them are sightings of one object."""
 
+import math
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -32,29 +34,37 @@ def by_row(rows: np.ndarray) -> dict[int, list[int]]:
     return members
 
 
-def group(labels: SourceLabels | None, rows: np.ndarray, sky: np.ndarray, pixel: np.ndarray) -> np.ndarray:
+def gather(places: np.ndarray, images: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """For each candidate, given best first, the index of the best one at its place. Each image gives that at most one.
+
+    The best sighting gathers those around it, so a chain of faint candidates cannot join two objects.
+    """
+    leader, tree, furthest = np.full(len(places), -1), KDTree(places), np.nanmax(reach, initial=0)
+    for index, near in enumerate(tree.query_ball_point(places, furthest, return_sorted=True)):
+        if leader[index] >= 0:
+            continue
+        leader[index], seen = index, {images[index]}
+        for other in near:
+            free = leader[other] < 0 and images[other] not in seen
+            if free and math.dist(places[index], places[other]) <= max(reach[index], reach[other]):
+                leader[other] = index
+                seen.add(images[other])
+    return leader
+
+
+def group(labels: SourceLabels, rows: np.ndarray, sky: np.ndarray, pixel: np.ndarray) -> np.ndarray:
     """A number from 1 for each candidate, given best first. Two candidates of one cutout never share a number."""
     leader = np.full(len(rows), -1)
 
     placed = np.flatnonzero(np.isfinite(sky).all(axis=1))
-    vectors = world.unit_vectors(sky[placed])
-    tree = KDTree(vectors)
-    # The best sighting gathers those around it, so a chain of faint candidates cannot join two objects.
-    for index, vector in zip(placed, vectors, strict=True):
-        if leader[index] >= 0:
-            continue
-        seen = set()
-        near = tree.query_ball_point(vector, np.radians(MATCH_PIXELS * pixel[index]), return_sorted=True)
-        for other in placed[near]:
-            if leader[other] < 0 and rows[other] not in seen:
-                leader[other] = index
-                seen.add(rows[other])
+    reach = np.radians(MATCH_PIXELS * pixel[placed])
+    leader[placed] = placed[gather(world.unit_vectors(sky[placed]), rows[placed], reach)]
 
     # Without a WCS, the object is taken to be a cutout's catalogued source or, failing that, its best candidate.
-    claimed = set(labels.rows.tolist() if labels else ())
+    claimed = set(labels.rows.tolist())
     best_of: dict[str, int] = {}
     for candidate in np.flatnonzero(leader < 0).tolist():
-        row, name = rows[candidate], labels.objects[rows[candidate]] if labels else ""
+        row, name = rows[candidate], labels.objects[rows[candidate]]
         leader[candidate] = best_of.setdefault(name, candidate) if name and row not in claimed else candidate
         claimed.add(row)
     return np.unique(leader, return_inverse=True)[1] + 1

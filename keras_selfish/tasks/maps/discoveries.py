@@ -6,7 +6,6 @@ import re
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
-from datetime import datetime, timedelta
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ import numpy as np
 from keras_selfish import console, files
 from keras_selfish.data.tables import write_table
 from keras_selfish.sky.catalogs.known import KnownSources
+from keras_selfish.sky.catalogs.times import as_datetime
 from keras_selfish.sky.files.writing import file_stems
 from keras_selfish.sky.sources import flags
 
@@ -40,7 +40,7 @@ _COLUMNS = {
     "frame_x": ("float64", "pix", "pos.cartesian.x;instr.det", "0-based, in the whole frame"),
     "frame_y": ("float64", "pix", "pos.cartesian.y;instr.det", "0-based, in the whole frame"),
     "flags": ("string", "", "meta.code.qual", ""),
-    "verdict": ("string", "", "meta.note", "how a person accepted it"),
+    "verdict": ("string", "", "meta.note", "what a person said of it"),
 }
 _DECIMALS = {"x": 3, "y": 3, "ra": 8, "dec": 8, "snr": 2, "mag": 3, "mjd": 6, "frame_x": 3, "frame_y": 3}
 _CURVE = ("group", "id", "mjd", "band", "flux", "flux_err", "mag", "score", "accepted")
@@ -52,6 +52,7 @@ class Discoveries:
 
     columns: dict[str, list[Any]]
     pixel_sizes: np.ndarray  # in degrees
+    scales: np.ndarray  # what each flux is divided by in a light curve
 
     @classmethod
     def of(
@@ -61,7 +62,10 @@ class Discoveries:
         pixel_sizes: np.ndarray,
         own: Mapping[str, np.ndarray],
     ) -> "Discoveries":
-        """`values` has `zero_point` in place of `mag`, and `marks` stands for `flags`. `own` are the user's columns."""
+        """`values` has `zero_point` in place of `mag`, and may have `scale`. `marks` stands for `flags`.
+
+        `own` are further columns, such as the user's.
+        """
         with np.errstate(all="ignore"):
             mag = np.where(values["flux"] > 0, values["zero_point"] - 2.5 * np.log10(values["flux"]), np.nan)
         values = {**values, "mag": mag, "flags": np.array(flags.as_text(marks), str)}
@@ -76,7 +80,7 @@ class Discoveries:
             while name.casefold() in map(str.casefold, columns):
                 name = f"given_{name}"
             columns[name] = cells.tolist()
-        return cls(columns, pixel_sizes)
+        return cls(columns, pixel_sizes, values.get("scale", np.ones(len(pixel_sizes))))
 
     def __len__(self) -> int:
         return len(self.pixel_sizes)
@@ -101,7 +105,7 @@ class Discoveries:
     def facts(self, index: int) -> dict[str, str]:
         """For a person who judges the candidate."""
         one = self.line(index)
-        date = datetime(1858, 11, 17) + timedelta(days=one["mjd"]) if math.isfinite(one["mjd"]) else None
+        date = as_datetime(one["mjd"]) if math.isfinite(one["mjd"]) else None
         flux, error = one["flux"], one["flux_err"]
         texts = {
             "S/N": f"{one['snr']:.1f}",
@@ -114,7 +118,7 @@ class Discoveries:
         return {name: text for name, text in (known | {"Band": one["band"], "Flags": one["flags"]}).items() if text}
 
     def light_curve(self, index: int) -> list[tuple[float, float, float, str]]:
-        lines = map(self.line, self._groups[self.columns["group"][index]])
+        lines = map(self._on_one_scale, self._groups[self.columns["group"][index]])
         points = [(one["mjd"], one["flux"], one["flux_err"], one["band"]) for one in lines]
         return sorted(point for point in points if np.isfinite(point[:3]).all())
 
@@ -125,6 +129,10 @@ class Discoveries:
         self._write_regions(folder)
         self._write_objects(folder)
         return [folder / "discoveries.csv", folder / "objects.csv"]
+
+    def _on_one_scale(self, index: int) -> dict[str, Any]:
+        one = self.line(index)
+        return one | {name: float(f"{one[name] / self.scales[index]:.6g}") for name in ("flux", "flux_err")}
 
     @cached_property
     def _groups(self) -> dict[int, list[int]]:
@@ -137,7 +145,8 @@ class Discoveries:
         """Astropy's writer leaves an id that starts with # unquoted, and its reader then drops the row as a comment."""
         lines = ["# %ECSV 1.0", "# ---", "# datatype:"]
         for name in self.columns:
-            datatype, unit, ucd, description = _COLUMNS.get(name, ("string", "", "", ""))
+            further = "float64" if any(isinstance(cell, float) for cell in self.columns[name][:1]) else "string"
+            datatype, unit, ucd, description = _COLUMNS.get(name, (further, "", "", ""))
             entry = {
                 "name": _printable(name),
                 "unit": unit,
@@ -187,7 +196,7 @@ class Discoveries:
         ]
         objects, curves = [], []
         for members in self.objects.values():
-            lines = list(map(self.line, members))
+            lines = list(map(self._on_one_scale, members))
             accepted = [one for one in lines if one["accepted"]]
             dates, mags = ([one[name] for one in accepted if math.isfinite(one[name])] for name in ("mjd", "mag"))
             marks = " ".join(name for name in flags.NAMES if any(name in one["flags"] for one in accepted))
@@ -210,19 +219,14 @@ def vetoes(table: str | Path | None, arcsec: float, values: Mapping[str, np.ndar
     if table and not Path(table).exists():
         console.warn(f"The veto table {table} is missing, so no candidate is flagged by it.")
         return {}
-    return {"veto": in_table(Path(table), arcsec, values)} if table else {}
+    return {"veto": in_table(KnownSources.read(Path(table), timed=True), arcsec, values)} if table else {}
 
 
-def in_table(path: Path, arcsec: float, values: Mapping[str, np.ndarray]) -> np.ndarray:
-    known = KnownSources(path, arcsec)
+def in_table(known: KnownSources, arcsec: float, values: Mapping[str, np.ndarray]) -> np.ndarray:
     sky, frame = (
         np.column_stack([values[first], values[second]]) for first, second in (("ra", "dec"), ("frame_x", "frame_y"))
     )
-    if count := known.uncheckable(sky, frame):
-        console.warn(
-            f"{count:,} candidates could not be looked up in {path}: they lack the kind of position that it gives."
-        )
-    return known.holds(sky, frame, values["mjd"])
+    return known.holds(sky, frame, values["mjd"], arcsec)
 
 
 def _printable(text: str) -> str:
