@@ -54,7 +54,7 @@ def cutout(
     table = read_sources_table(catalog, columns) if catalog else None
     if catalog and catalog.resolve() == (folder / "catalog.csv").resolve():
         raise InputError(f"{catalog} would be overwritten; choose another --out")
-    with new_data_set(folder, "cutout", [split_spec(science)[0], split_spec(template)[0]]) as staged:
+    with new_data_set(folder, "cutout", [split_spec(science)[0]]) as staged:
         cutouts, sources = cut_frames(science, template, table, staged, settings)
     click.echo(f"Cut {cutouts:,} pairs, which hold {sources:,} catalogued sources.")
     click.echo(f"Wrote {folder / 'catalog.csv'}, for --data.")

@@ -8,12 +8,12 @@ import secrets
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from keras_selfish import console, files
 from keras_selfish.data.problems import Problems, quoted, some
 from keras_selfish.errors import InputError
 from keras_selfish.labels.base import WITHDRAW, Verdict
-from keras_selfish.loop.searching import Settings, search_all
 from keras_selfish.report.content import MAX_MAP_ENTRIES, Report
 from keras_selfish.report.write import write_report
 from keras_selfish.runs import scan_folder
@@ -30,12 +30,15 @@ from keras_selfish.tasks.scan.pairs import Pair, files_of
 from keras_selfish.tasks.scan.result import Choices, ScanResult, gather
 from keras_selfish.tasks.scan.verdicts import read_verdicts
 
+if TYPE_CHECKING:
+    from keras_selfish.loop.searching import Settings
+
 __all__ = ["VERDICTS", "held_verdicts", "is_scan", "read_verdicts", "rewrite", "scan", "scan_report", "store_verdicts"]
 
 
 def scan(
     pairs: list[Pair],
-    settings: Settings,
+    settings: "Settings",
     choices: Choices,
     out: Path,
     inputs: Sequence[Path] = (),
@@ -135,7 +138,7 @@ def _gathered(folder: Path, _frames: tuple[Pair, ...]) -> tuple[list[Night], Obj
     return gather(Scan.open(folder).nights(folder))
 
 
-def _identified(pairs: list[Pair], settings: Settings) -> list[Pair]:
+def _identified(pairs: list[Pair], settings: "Settings") -> list[Pair]:
     """With the key of each search, which changes with whatever it depends on."""
 
     def digest(*described: object) -> str:
@@ -154,12 +157,16 @@ def _identified(pairs: list[Pair], settings: Settings) -> list[Pair]:
             continue
         key = digest(scan_folder.FORMAT, science, template, settings.register, settings.seed, run)
         cause = f"{pair.name} is a copy of its template" * (science == template and len(pairs) > 1)
-        frames.append(dataclasses.replace(pair, cause=cause, key=key, science_digest=science, template_digest=template))
+        frames.append(dataclasses.replace(pair, cause=cause, key=key, template_digest=template))
     return frames
 
 
-def _searched(frames: list[Pair], settings: Settings, ledger: Ledger, workers: int, address: str | None) -> list[Pair]:
+def _searched(
+    frames: list[Pair], settings: "Settings", ledger: Ledger, workers: int, address: str | None
+) -> list[Pair]:
     """Search those that are not in the folder yet. The ones that could not be searched come back with their cause."""
+    from keras_selfish.loop.searching import search_all  # slow to import, and of no use in vetting
+
     distinct = {frame.key: frame for frame in frames[::-1] if not frame.cause}
     if copies := [frame.name for frame in frames if distinct.get(frame.key, frame) is not frame]:
         console.warn(f"These are copies of other frames, and add no evidence: {some(copies)}.")

@@ -43,7 +43,7 @@ class FirstNight(Night):
             **dict.fromkeys(("wcs", "instrument", "template_band"), ""),
             **{"template_zero_point": math.nan, "template_share": 0.5, "flux_ratio": 1.0},
         }
-        return cls(name, found | {key: np.array(value) for key, value in added.items()}, None, number, number)
+        return cls(name, found | {key: np.array(value) for key, value in added.items()}, None, number)
 
     @property
     def is_on_sky(self) -> bool:

@@ -80,16 +80,15 @@ class Scan:
 
     def nights(self, folder: Path) -> list[Night]:
         used = [frame for frame in self.frames if not frame.cause]
-        templates, exposures = ([getattr(one, f"{role}_digest") for one in used] for role in ("template", "science"))
-        nights = []
+        templates, nights = [frame.template_digest for frame in used], []
         for number, frame in enumerate(used):
             if not frame.science and (found := _read(folder / names_of(frame.key)[0])):
                 nights.append(first_scans.FirstNight.of(frame.name, found, number))
                 continue
             if (found := read_search(folder, frame.key)) is None:
                 raise InputError(f"The search of {frame.name} in {folder / SEARCHED} is damaged or missing. {_AGAIN}")
-            numbers = templates.index(frame.template_digest), exposures.index(frame.science_digest)
-            nights.append(Night(frame.name, found, folder / names_of(frame.key)[1], *numbers))
+            planes, template = folder / names_of(frame.key)[1], templates.index(frame.template_digest)
+            nights.append(Night(frame.name, found, planes, template))
         return nights
 
 

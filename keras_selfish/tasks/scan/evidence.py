@@ -16,6 +16,7 @@ _UNSHARED = 0.3  # of the template's noise, which each night's PSF weighs differ
 _NOISE_SNR = 6  # false detections are mostly noise below this, and artefacts above it
 _NOISE_RECURS, _ARTEFACT_RECURS, _FLAGGED_RECURS = 0.002, 0.2, 0.5  # the shares that return as a real source would
 _HOST_RATIO = 5  # under a host this many times brighter, a quarter of the false detections return
+_WILD = 1e-3  # the share of measurements that are far off, for any reason
 _CHUNK = 500
 
 
@@ -84,7 +85,10 @@ def _log_bayes_factors(curves: Curves, rows: slice) -> tuple[np.ndarray, np.ndar
         own, variance = flux - np.sqrt(share) * error * noise, error**2 * (1 - share + _UNSHARED**2 * share)
         off = _log_normal(own, variance)
         on = _log_normal(own - _BRIGHTNESS * peak, variance + (_SPREAD * peak) ** 2)
-        return np.nan_to_num(off), np.nan_to_num(on)
+        wild = np.log(_WILD) + _log_normal(flux, flux**2 + error**2)
+        return np.logaddexp(np.nan_to_num(off), np.nan_to_num(wild)), np.logaddexp(
+            np.nan_to_num(on), np.nan_to_num(wild)
+        )
 
     # From each end of the series inwards to the best night: all off, or on for a run of nights beside the best.
     dark, shining = np.zeros((2, len(best), len(noise)))
@@ -97,10 +101,10 @@ def _log_bayes_factors(curves: Curves, rows: slice) -> tuple[np.ndarray, np.ndar
             some_on = np.where(used, np.logaddexp(np.log(1 - _STAYS) + all_off, np.log(_STAYS) + on + some_on), some_on)
         dark, shining = dark + all_off, shining + some_on
 
-    # If the best sighting is a peak of noise, the template probably had its part in it.
+    # If the best sighting is a peak of noise, the template had its part in it. Even a faint one may be an artefact.
     share, usual = curves.template_shares[best, None], _normalised(_log_normal(noise[None], 1))
     after_a_peak = _normalised(_log_normal(noise - np.sqrt(share) * snr.clip(max=_NOISE_SNR), 1.01 - share))
-    artefact = _beyond_noise(snr).clip(1e-9, 1 - 1e-9)
+    artefact = _beyond_noise(snr).clip(0.5, 1 - 1e-9)
     false = logsumexp(np.logaddexp(np.log(artefact) + usual, np.log1p(-artefact) + after_a_peak) + dark, axis=1)
     return logsumexp(usual + dark, axis=1) - false, logsumexp(usual + shining, axis=1) - false
 

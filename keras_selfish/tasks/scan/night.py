@@ -68,7 +68,6 @@ class Night:
     found: Arrays
     planes_path: Path | None  # None for a search by a release that kept no planes
     template: int  # numbers the scan's templates
-    exposure: int  # and its science frames, of which one may be in two pairs
     shift: np.ndarray = field(default_factory=lambda: np.zeros(3))  # of its stars' places from the other nights'
 
     def number(self, name: str) -> float:

@@ -15,6 +15,7 @@ from keras_selfish.tasks.scan.night import Night
 DETECTED_SNR = 3.0  # at a place that is known already
 _COLUMNS = ("position", "flux", "flux_err", "score", "host_flux", *(name for name in flags.NAMES if name != "veto"))
 _HOPELESS = 1e-4  # no other nights can lift this score to a half
+_SAMPLES = 2000  # places at which the nights' noise is compared
 _BEST_CENTROID = 0.1  # pixels
 
 
@@ -68,12 +69,11 @@ class Objects:
         rows = np.flatnonzero((scores > _HOPELESS) & ~(self.of_best("sharp") & (scores < 0.5)))
         best_night = self.of_best("night")[rows]
         flux, error, *_ = np.transpose([night.measure(self.places[rows]) for night in nights], (1, 2, 0)) / scales
-        exposures = np.array([night.exposure for night in nights])
-        flux[exposures == exposures[best_night, None]] = np.nan
+        flux[np.arange(len(rows)), best_night] = np.nan
         curves = evidence.Curves(
             flux,
             error,
-            np.array([night.number("template_share") for night in nights]),
+            _shared_noise(nights),
             best_night,
             self.of_best("flux")[rows] / scales[best_night],
             self.of_best("snr")[rows],
@@ -82,6 +82,25 @@ class Objects:
         )
         scores[rows] = evidence.with_other_nights(log_odds[rows], curves)
         return scores
+
+
+def _shared_noise(nights: Sequence[Night]) -> np.ndarray:
+    """The share of each night's variance that other nights have too: the template's, or more if the frames show it."""
+    shares = np.array([night.number("template_share") for night in nights])
+    for template in {night.template for night in nights}:
+        members = [number for number, night in enumerate(nights) if night.template == template]
+        if len(members) < 2 or (planes := nights[members[0]].planes) is None:
+            continue
+        places = nights[members[0]].places(np.random.default_rng(0).random((_SAMPLES, 2)) * planes.shape[:0:-1])
+        measured = (nights[number].measure(places) for number in members)
+        snr = np.array([one.flux / one.faint_error for one in measured]).clip(-3, 3)
+        known, snr = np.isfinite(snr).astype(float), np.nan_to_num(snr)
+        powers = snr**2 @ known.T
+        correlations = snr @ snr.T / np.sqrt(powers * powers.T + 1) - 3 / np.sqrt(known @ known.T + 1)
+        np.fill_diagonal(correlations, 0)
+        # The allowance for chance must vanish for a copy, whose every peak returns.
+        shares[members] = np.maximum(shares[members], correlations.max(axis=1) / (1 - 3 / np.sqrt(_SAMPLES)))
+    return shares.clip(0, 1)
 
 
 def _candidates(nights: Sequence[Night]) -> Arrays:

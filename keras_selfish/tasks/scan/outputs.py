@@ -140,7 +140,9 @@ def _describe_zero_points(result: ScanResult) -> list[str]:
         elif source == zero_points.STARS:
             error = calibration.errors[own]
             doubt = f", to about {max(0.01, np.median(error)):.2f} mag" if np.isfinite(error).all() else ""
-            said.append(f"Zero points{which} are from {_count(calibration.stars[own].max(), 'reference star')}{doubt}.")
+            said.append(
+                f"Zero points{which} are from {_count(int(calibration.stars[own].max()), 'reference star')}{doubt}."
+            )
         elif source == zero_points.OPTION:
             low, high = (f"{pick(calibration.zero_points[own]):.2f}" for pick in (np.min, np.max))
             theirs = low if low == high else f"{low} to {high}"

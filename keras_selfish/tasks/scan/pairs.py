@@ -20,7 +20,6 @@ class Pair:
     template: str
     cause: str = ""  # why it is skipped, if it is
     key: str = ""  # names its search
-    science_digest: str = ""
     template_digest: str = ""
 
     @property
