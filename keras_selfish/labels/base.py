@@ -11,6 +11,7 @@ import numpy as np
 from keras_selfish.data.problems import Problems
 from keras_selfish.data.rows import Rows
 from keras_selfish.data.tables import Table
+from keras_selfish.errors import InputError
 from keras_selfish.files import Arrays
 
 WITHDRAW = "withdraw"  # takes an earlier verdict back, and is never stored
@@ -40,12 +41,14 @@ class Labels(ABC):
 
     kind: ClassVar[str]  # its name in the registries and in stored files
     task: ClassVar[str]  # whose recipes and settings it uses
+    flag: ClassVar[str] = "auto"  # the value of `--task` that asks for it
     description: ClassVar[str]
     actions: ClassVar[tuple[str, ...]]  # the verdicts that it takes
     can_lack_gold: ClassVar[bool] = False
     has_stand_ins: ClassVar[bool] = False  # whether its task can make up rows in place of gold
     how_to_check: ClassVar[str]  # what a person does with a table of suggested gold
     takes_features: ClassVar[bool] = False  # whether x may be a vector for each row, and need not be an image
+    needs_features: ClassVar[bool] = False  # whether it has no recipe for images
 
     @abstractmethod
     def save(self, folder: Path) -> tuple[dict[str, Any], Arrays]:
@@ -112,6 +115,24 @@ class Labels(ABC):
     def labelled(self, rows: np.ndarray) -> np.ndarray:
         """Those of `rows` that have a label."""
         return rows
+
+    @property
+    def has_label(self) -> np.ndarray:
+        """(N,) bool."""
+        rows = np.arange(len(self.strata()))
+        return np.isin(rows, self.labelled(rows))
+
+    def predictions(self, values: np.ndarray, headers: Sequence[str], name: str) -> np.ndarray:
+        """(N, width) float32, from what the user's own model says of each row."""
+        raise InputError(f"{name} goes with classes, numbers or tags; the data has {self.description}")
+
+    def prediction_names(self) -> list[str]:
+        """The headers under which a person sees those."""
+        return [f"P({name})" for name in self.scheme(np.zeros(len(self.strata()), bool))["classes"]]
+
+    def prediction_features(self, values: np.ndarray) -> np.ndarray:
+        """What a model reads of them."""
+        return np.log(values + np.float32(1e-6))
 
     def on_proposal(self, verdict: Verdict, proposed: str | None) -> Verdict:
         """A verdict that does not say what it turns down is on the label that the run `proposed`."""

@@ -14,12 +14,15 @@ from keras_selfish.data.tables.cells import is_number, name_finder, value_text
 from keras_selfish.errors import InputError
 from keras_selfish.labels.classes import NO_PAIR, UNLABELLED, ClassLabels
 
-MULTI_LABEL = "multi-label data is not supported: each row needs one class"
-_RENAME = ". If it is one class, join its words with _"
+MULTI_LABEL = "multi-label data has all the tags of a row in one label: as a list, a multi-hot row or `a|b`"
 _PLAIN_SEPARATOR = re.compile(r"[,;|#\n\t，；、]")
 _WEAK_SEPARATORS = (re.compile(r"\s*[+&/]\s*|\s+and\s+"), re.compile(r"\s+"))
 _LEAST_ROWS, _LEAST_SHARE = 10, 0.25  # of a class whose name holds those of others
 _COMPASS = {"north", "south", "east", "west"}  # whose pairs are classes of their own
+
+
+def task_option(task: str) -> str:
+    return console.worded(f"--task {task}", f'task="{task}"')
 
 
 def label_texts(y: np.ndarray, name: str) -> list[str]:
@@ -65,8 +68,6 @@ def encode(texts: Sequence[str], gold: np.ndarray, where: Callable[[int], str], 
         problems.add(f"{where(row)}: a gold row has no label")
     if len(names) > limits.MAX_CLASSES:
         problems.add(f"The labels have {len(names):,} classes ({some(names)}); the limit is {limits.MAX_CLASSES:,}")
-    elif numeric and len(names) > max(20, len(texts) / 2) and not all(float(name).is_integer() for name in names):
-        problems.add(f"The labels are measurements ({some(names)}), not classes; regression is not supported")
     else:
         counts = dict(zip(names, np.bincount(given[given >= 0], minlength=len(names)).tolist(), strict=True))
         for name in names:
@@ -74,7 +75,8 @@ def encode(texts: Sequence[str], gold: np.ndarray, where: Callable[[int], str], 
                 problems.add(f"{where(texts.index(name))}: the label is over {limits.MAX_CELL_CHARS:,} characters long")
             elif _lists_classes(name, counts):
                 problems.add(
-                    f"{where(texts.index(name))}: {quoted(name)} lists several classes; {MULTI_LABEL}{_RENAME}"
+                    f"{where(texts.index(name))}: {quoted(name)} lists several classes. For multi-label data, give "
+                    f"{task_option('multilabel')}. If it is one class, join its words with _"
                 )
         _warn_of_lookalikes(names)
     return ClassLabels(given, names)
@@ -122,6 +124,21 @@ def encode_as(names: list[str], texts: Sequence[str], where: Callable[[int], str
             )
     given = {text: UNLABELLED if found is None else found for text, found in index.items()}
     return ClassLabels(np.array([given[text] for text in texts], np.int64), names)
+
+
+def values_in(y: np.ndarray, labels: ClassLabels) -> np.ndarray | None:
+    """Each class as a row of `y` shows it, or would. None if `y` lacks some, and its type cannot tell."""
+    classes, first_rows = np.unique(labels.as_first_given(), return_index=True)
+    if len(values := y[first_rows[classes >= 0]]) == len(labels.names):
+        return values
+    if y.ndim == 2 and y.shape[1] > 1:
+        return np.eye(y.shape[1], dtype=y.dtype) if y.shape[1] == len(labels.names) else None
+    if y.dtype.kind == "U":
+        return np.array(labels.names).reshape(-1, *y.shape[1:])
+    if y.dtype.kind in "uif" and all(map(is_number, labels.names)):
+        numbers = np.array(labels.names).astype(float)
+        return numbers.astype(y.dtype).reshape(-1, *y.shape[1:]) if (numbers.astype(y.dtype) == numbers).all() else None
+    return None
 
 
 def _unlabelled_marks(distinct: set[str], in_gold: set[str], quiet: bool = False) -> set[str]:

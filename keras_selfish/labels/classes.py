@@ -32,7 +32,7 @@ class ClassLabels(Labels):
     # (N,) a gold row's label before a person checked it, which may be UNLABELLED; NO_PAIR where that is not known
     before: np.ndarray | None = None
 
-    kind = task = "classes"
+    kind = task = flag = "classes"
     description = "class labels"
     takes_features = True
     can_lack_gold = True
