@@ -1,7 +1,6 @@
 """The kinds of label that there are, and which of them a column or an array holds."""
 
 import dataclasses
-import json
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -13,7 +12,7 @@ import numpy as np
 
 from keras_selfish import console
 from keras_selfish.data.problems import Problems, quoted, some
-from keras_selfish.data.tables.cells import is_missing, is_number, value_text
+from keras_selfish.data.tables.cells import cell_text, is_missing, is_number
 from keras_selfish.errors import InputError
 from keras_selfish.labels import class_names
 from keras_selfish.labels.base import Labels, Scheme
@@ -31,7 +30,6 @@ KINDS = {labels.kind: labels for labels in _KINDS}
 _BY_TASK = {labels.flag: labels for labels in _IN_CELLS}
 _FEW_VALUES = 20  # up to which numbers with a fraction may be grades
 _STRAY_SHARE = 0.01  # of rows with several tags, below which they may be slips in a column of classes
-_COLLECTIONS = (list, tuple, set, frozenset, np.ndarray)
 
 
 class Learnt(Protocol):
@@ -102,6 +100,12 @@ def checked_cells(checked: Sequence[str], cells: Sequence[str], task: str = "aut
     return ["" if is_missing(cell.strip()) and cell != "none" else cell for cell in checked]
 
 
+def paired_cells(checked: np.ndarray, name: str, cells: Sequence[str], task: str = "auto") -> list[str]:
+    """The same from an array. A few checked rows may not show their kind, so it is that of `cells`."""
+    task = kind_of(cells, task).flag if any(cells) else task
+    return checked_cells(label_cells(checked, name, task), cells, task)
+
+
 def label_array(y: Any) -> np.ndarray:
     """Whatever the caller has, as an array. Rows that are collections of tags stay objects."""
     y = y.toarray() if hasattr(y, "toarray") else y.tolist() if np.ma.is_masked(y) and y.ndim == 1 else y
@@ -119,18 +123,13 @@ def label_array(y: Any) -> np.ndarray:
 def label_cells(y: np.ndarray, name: str, task: str = "auto") -> list[str]:
     """Each row's label as the text of a cell: a JSON list for tags, and empty where there is none."""
     if y.dtype == object and y.ndim == 1:
-        return [_list_text(value) if isinstance(value, _COLLECTIONS) else value_text(value) for value in y]
+        return [cell_text(sorted(value, key=str) if isinstance(value, set | frozenset) else value) for value in y]
     if y.ndim == 2 and y.shape[1] > 1 and y.dtype.kind in "buif" and task in ("auto", TagLabels.flag):
         blank = ((y != y) | (y == -1)).all(axis=1)
         if np.isin(y[~blank], (0, 1)).all() and (task != "auto" or ((y == 1).sum(axis=1) > 1).any()):
             rows = zip((y == 1).astype(np.int8), blank, strict=True)
             return ["" if none else str(row.tolist()) for row, none in rows]
     return class_names.label_texts(y, name)
-
-
-def _list_text(tags: Any) -> str:
-    items = sorted(tags, key=str) if isinstance(tags, set | frozenset) else list(tags)
-    return json.dumps(items, ensure_ascii=False, default=lambda item: getattr(item, "tolist", item.__str__)())
 
 
 def _are_lists(counts: Counter[str]) -> bool:

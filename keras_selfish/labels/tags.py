@@ -1,14 +1,11 @@
 """Any number of tags for each row."""
 
-import ast
 import dataclasses
 import json
 import re
 import unicodedata
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from functools import cached_property
 from typing import Any, Self
 
@@ -16,7 +13,7 @@ import numpy as np
 
 from keras_selfish import console, limits
 from keras_selfish.data.problems import Problems, quoted, some
-from keras_selfish.data.tables.cells import is_missing, is_number, value_text
+from keras_selfish.data.tables.cells import is_missing, is_number, list_in, nested_in, value_text
 from keras_selfish.errors import InputError
 from keras_selfish.labels.base import Scheme
 from keras_selfish.labels.values import ValueLabels, Where, check_predictions, parse_cells
@@ -24,7 +21,6 @@ from keras_selfish.labels.values import ValueLabels, Where, check_predictions, p
 NO_TAGS = "[]"
 _MOST_ITEMS = 200_000_000  # rows × tags
 _TAGS_SHOWN = 20
-_QUOTED = re.compile(r"""(?:'[^']*'|"[^"]*")""")
 _FLAGS = {"0": 0, "1": 1, "False": 0, "True": 1}
 
 
@@ -175,16 +171,10 @@ def split_tags(cell: str, separator: str = "|") -> list[str]:
     cell = cell.strip()
     if not is_list(cell):
         return [tag for part in cell.split(separator or "|") if (tag := part.strip())]
-    inner = "" if cell == "set()" else cell[1:-1].strip()
-    items: Any = inner.split("," if "," in inner or not all(map(is_number, inner.split())) else None)
-    if re.fullmatch(rf"({_QUOTED.pattern}\s*)+", inner) and "\\" not in inner:
-        items = [item[1:-1] for item in _QUOTED.findall(inner)]
-    else:
-        for load in (json.loads, ast.literal_eval):
-            with suppress(ValueError, SyntaxError, RecursionError, TypeError), warnings.catch_warnings(action="ignore"):
-                items = load(f"[{inner}]")
-                break
-    if any(isinstance(item, list | tuple | dict | set) for item in items) or re.match(rf"{_QUOTED.pattern}\s*:", inner):
+    items: Any = [] if cell == "set()" else list_in(cell)
+    if items is None and nested_in(cell) is None:
+        items = cell[1:-1].split(",")
+    if items is None or any(isinstance(item, list | tuple | dict | set) for item in items):
         raise InputError(f"{quoted(cell)} is not a plain list of tags")
     return [tag for item in items if (tag := value_text(item).strip())]
 
@@ -223,9 +213,7 @@ def _check_names(
     names: list[str], counts: Counter[str], rows: list[list[str]], where: Where, problems: Problems
 ) -> None:
     if len(names) > limits.MAX_CLASSES or len(names) * len(rows) > _MOST_ITEMS:
-        raise InputError(
-            f"{len(names):,} tags ({some(names)}) are too many for {len(rows):,} rows"
-        )
+        raise InputError(f"{len(names):,} tags ({some(names)}) are too many for {len(rows):,} rows")
     usual = {_loosely(tag): tag for tag in sorted(names, key=counts.__getitem__)}
     faults = {}
     for tag in counts:

@@ -11,11 +11,10 @@ from keras_selfish.data.dataset import INPUTS, Dataset
 from keras_selfish.data.problems import Problems
 from keras_selfish.data.rows import Rows
 from keras_selfish.data.scaling import ScaledRows, Scaling, check_numeric, finite_range
-from keras_selfish.data.tables.cells import is_number, parse_flag, value_text
+from keras_selfish.data.tables.cells import parse_flag, value_text
 from keras_selfish.errors import InputError
-from keras_selfish.labels import class_names
+from keras_selfish.labels import kinds
 from keras_selfish.labels.base import Labels
-from keras_selfish.labels.classes import ClassLabels
 from keras_selfish.labels.masks import MaskLabels
 from keras_selfish.readers import checks, features, foreign, frames, pred_probs, sparse
 from keras_selfish.readers.columns import gathering
@@ -37,6 +36,7 @@ def from_arrays(
     like: Preparation | None = None,
     probabilities: Any = None,
     gold_label: Any = None,
+    task: str = "auto",
 ) -> Dataset[Labels]:
     """The caller's arrays are neither copied nor changed. `scale=False` keeps the values and shape of x.
 
@@ -52,17 +52,23 @@ def from_arrays(
     gold = frames.gold_by_index(gold, index)
     scores = None if probabilities is None else pred_probs.from_object(probabilities, x, index, ids)
     if is_tf_dataset(x):
-        y = None if y is None else _as_labels(y)
+        y = None if y is None else kinds.label_array(y)
         mask = None if gold is None else _as_array(gold, "gold")
         rows = len(y) if y is not None and y.ndim else mask.size if mask is not None and mask.dtype == bool else None
         x, own_y = drain(x, rows, with_labels=y is None and (like is None or has_labels(x)))
         y = own_y if y is None else y
     if y is None and like is None:
         raise InputError("y is None; that needs x to be a tf.data.Dataset of (x, y) pairs")
-    cells = foreign.picture_cells(x)
-    y, problems, content = None if y is None else _as_labels(y), Problems(), None if cells else _content_of(x, like)
-    if cells:
-        x = pictures_of(cells, _ROW, like)
+    headers = [str(header) for header in getattr(y, "columns", ())]
+    task = kinds.KINDS[like.kind].flag if like else task
+    pictures = foreign.picture_cells(x)
+    y, problems, content = (
+        None if y is None else kinds.label_array(y),
+        Problems(),
+        None if pictures else _content_of(x, like),
+    )
+    if pictures:
+        x = pictures_of(pictures, _ROW, like)
     elif content:
         x = features.no_features(len(content.identity))
     elif x is None and scores is not None and scores.values.ndim > 0:
@@ -73,14 +79,14 @@ def from_arrays(
     if y is not None:
         checks.check_length("y", len(y) if y.ndim else 0, len(x))
     gold = gold_mask(gold, len(x), "gold")
-    checked = None if gold_label is None else _as_labels(gold_label)
-    if checked is not None:
+    cells = [] if y is None or y.ndim > 2 else kinds.label_cells(y, "y", task)
+    pairs: list[str] = []
+    if gold_label is not None:
         if y is None or y.ndim > 2:
-            raise InputError("gold_label is for class labels. Mark the checked rows of other labels in gold.")
+            raise InputError("gold_label is for class labels, numbers or tags. Mark other checked rows in gold.")
+        checked = kinds.label_array(gold_label)
         checks.check_length("gold_label", len(checked) if checked.ndim else 0, len(x))
-        pairs = class_names.checked_texts(
-            class_names.label_texts(checked, "gold_label"), class_names.label_texts(y, "y")
-        )
+        pairs = kinds.paired_cells(checked, "gold_label", cells, task)
         gold = gold | np.array([bool(text) for text in pairs])
     names = row_texts(np.arange(len(x)) if ids is None else ids, len(x), "ids")
     objects = [""] * len(x) if groups is None else row_texts(groups, len(x), "groups")
@@ -92,7 +98,7 @@ def from_arrays(
         check_numeric("y", y.shape, y.dtype)
         given = mask_labels(y, inputs.shape if scale and not like else None, "y", problems)
     elif y is not None:
-        given = _class_labels(y, [] if checked is None else pairs, gold, like, problems)
+        given = kinds.read_labels(cells, pairs, gold, _ROW, problems, task, like, array=y, headers=headers)
     problems.raise_if_any()
     data = Dataset(np.array(names), inputs, given, gold, checks.number_objects(objects), content=content)
     data = dataclasses.replace(data, decoding={frames.IDS_FROM_INDEX: True}) if indexed else data
@@ -101,14 +107,14 @@ def from_arrays(
 
 
 def with_pred_probs(
-    data: Dataset, scores: pred_probs.Scores | None, classes: ClassLabels | None, like: Preparation | None
+    data: Dataset, scores: pred_probs.Scores | None, classes: Labels | None, like: Preparation | None
 ) -> Dataset:
     if scores is None:
         return data
-    names = classes.names if classes else like.scheme.get("classes") if like else None
-    if names is None:
-        raise InputError(f"{scores.name} goes with class labels, which these are not")
-    given = classes.given if classes else np.full(len(data), -1)
+    labels = classes or (kinds.KINDS[like.kind].absent(len(data), like.scheme) if like else data.labels)
+    if "classes" not in (scheme := labels.scheme(data.gold)):
+        return dataclasses.replace(data, pred_probs=labels.predictions(scores.values, scores.headers, scores.name))
+    names, given = scheme["classes"], labels.strata()
     values, order = pred_probs.probabilities(
         scores, names, given, like.decoding.get(pred_probs.ORDER) if like else None
     )
@@ -158,32 +164,6 @@ def _texts_in(x: Any) -> list[str] | None:
     return list(map(value_text, x))
 
 
-def _class_labels(
-    y: np.ndarray, checked: list[str], gold: np.ndarray, like: Preparation | None, problems: Problems
-) -> ClassLabels:
-    texts = class_names.label_texts(y, "y")
-    if like:
-        like.require_kind(ClassLabels, "y")
-        encoded = class_names.encode_as(like.scheme["classes"], texts, _ROW, problems)
-    else:
-        encoded = class_names.encode_pairs(texts, checked, gold, _ROW, problems)
-    classes, first_rows = np.unique(encoded.as_first_given(), return_index=True)
-    values = y[first_rows[classes >= 0]]
-    return dataclasses.replace(encoded, values=values if len(values) == len(encoded.names) else _all_values(y, encoded))
-
-
-def _all_values(y: np.ndarray, labels: ClassLabels) -> np.ndarray | None:
-    """Each class as a row of `y` would show it, where `y` lacks some. None if its type cannot tell."""
-    if y.ndim == 2 and y.shape[1] > 1:
-        return np.eye(y.shape[1], dtype=y.dtype) if y.shape[1] == len(labels.names) else None
-    if y.dtype.kind == "U":
-        return np.array(labels.names).reshape(-1, *y.shape[1:])
-    if y.dtype.kind in "uif" and all(map(is_number, labels.names)):
-        numbers = np.array(labels.names).astype(float)
-        return numbers.astype(y.dtype).reshape(-1, *y.shape[1:]) if (numbers.astype(y.dtype) == numbers).all() else None
-    return None
-
-
 def mask_labels(y: Rows, x_shape: tuple[int, ...] | None, name: str, problems: Problems) -> MaskLabels:
     shape = tuple(y.shape[1:])
     if len(shape) > 3 or (x_shape is not None and (len(x_shape) != 4 or x_shape[1:3] != shape[:2])):
@@ -230,16 +210,3 @@ def _as_array(values: Any, name: str, dtype: Any = None) -> np.ndarray:
         return np.asarray(values, dtype)
     except (ValueError, TypeError) as error:
         raise InputError(f"{name} must be an array with rows of one shape ({error})") from error
-
-
-def _as_labels(y: Any) -> np.ndarray:
-    if np.ma.is_masked(y) and y.ndim == 1:
-        y = y.tolist()
-    if not isinstance(y, list | tuple):
-        return _as_array(y, "y")
-    try:
-        array = np.asarray(y)
-    except ValueError:
-        raise InputError(f"The rows of y differ in length; {class_names.MULTI_LABEL}") from None
-    # NumPy would turn a NaN among text into the word "nan".
-    return np.array(y, object) if array.dtype.kind == "U" and not all(isinstance(v, str) for v in y) else array

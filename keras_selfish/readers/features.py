@@ -35,7 +35,6 @@ FORMS = {
 _TEXT_ALONE, _TEXT_AMONG_OTHERS = 384, 64  # n-gram features of a column; more would drown the other columns
 _MAIN_DIRECTIONS = 16
 _TEXT_SAMPLE, _NOTABLE_SHARE = 500, 0.1
-_LEAST_PROBABILITY = 1e-6
 _PHOTO_SIDE = 32  # from which on colour images may be photographs
 _VERSION = 2  # of the way in which columns are chosen and read
 _NGRAM_SECONDS_PER_CHARACTER, _NGRAM_SECONDS = 2.5e-6, 1.0
@@ -192,10 +191,10 @@ class _Maker:
     def pred_probs(self) -> Rows:
         given = self.data.pred_probs
         assert given is not None
-        names = self.data.labels.scheme(self.data.gold)["classes"]
+        labels = self.data.labels
         values = given[np.arange(len(given))].round(4)
-        self.content = Content.of_columns({f"P({name})": values[:, at] for at, name in enumerate(names)})
-        return ComputedRows(given.shape, lambda rows: np.log(given[rows] + np.float32(_LEAST_PROBABILITY)))
+        self.content = Content.of_columns(dict(zip(labels.prediction_names(), values.T, strict=True)))
+        return ComputedRows(given.shape, lambda rows: labels.prediction_features(given[rows]))
 
     def sparse(self) -> Rows:
         assert self.content

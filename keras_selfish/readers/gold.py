@@ -12,7 +12,8 @@ from keras_selfish.data.problems import Problems, quoted, some
 from keras_selfish.data.splits import spread_groups
 from keras_selfish.data.tables import Table
 from keras_selfish.data.tables.cells import is_number
-from keras_selfish.labels.class_names import MULTI_LABEL, checked_texts
+from keras_selfish.labels.class_names import MULTI_LABEL
+from keras_selfish.labels.kinds import checked_cells
 from keras_selfish.sky.catalogs.naming import PIXEL_COLUMNS, SKY_COLUMNS
 from keras_selfish.sky.catalogs.positions import convention
 
@@ -60,23 +61,23 @@ def without_missing_words(table: Table, data: Table | None = None) -> Table:
     return table
 
 
-def with_checked(table: Table) -> Table:
+def with_checked(table: Table, task: str = "auto") -> Table:
     """A filled `gold_label` makes its row gold."""
     if "gold_label" not in table:
         return table
-    checked = checked_texts(table["gold_label"], table.get("label"))
+    checked = checked_cells(table["gold_label"], table.get("label"), task)
     gold = [bool(text) or flag == "1" for text, flag in zip(checked, table["gold"], strict=True)]
     return with_gold(table.with_columns(gold_label=checked), np.array(gold))
 
 
-def merge_gold(table: Table, extra: Table, problems: Problems) -> Table:
+def merge_gold(table: Table, extra: Table, problems: Problems, task: str = "auto") -> Table:
     """`table` with the gold rows of `extra`.
 
     They replace the rows of their id, and keep those rows' other cells. With files of their own they may be new.
     A gold table that has ids alone confirms the labels that are there.
     """
     if "gold_label" in extra and "science" not in table:
-        filled = checked_texts(extra["gold_label"], table.get("label"))
+        filled = checked_cells(extra["gold_label"], table.get("label"), task)
         extra = extra.with_columns(label=filled).take(np.flatnonzero([bool(text) for text in filled]))
     elif "gold" in extra:
         extra = extra.take(np.flatnonzero(extra.flags("gold", problems)))
@@ -111,13 +112,13 @@ def merge_gold(table: Table, extra: Table, problems: Problems) -> Table:
             problems.add(f"{extra.where(rows[0])}: id {quoted(id_)} is not in {table.path}")
     ids = {row: id_ for id_, rows in checked.items() for row in rows}
     merged = _combine(table, extra, pairs, ids, answers)
-    return _keeping_old_labels(merged, table, pairs) if "label" in answers and "label" in table else merged
+    return _keeping_old_labels(merged, table, pairs, task) if "label" in answers and "label" in table else merged
 
 
-def _keeping_old_labels(merged: Table, table: Table, pairs: list[tuple[int | None, int | None]]) -> Table:
+def _keeping_old_labels(merged: Table, table: Table, pairs: list[tuple[int | None, int | None]], task: str) -> Table:
     """Move the gold table's labels to `gold_label`. A row that was marked gold before may have lost its old label."""
     labels, checked, own_checked = list(merged["label"]), list(merged.get("gold_label")), table.get("gold_label")
-    spelled = checked_texts(labels, table["label"])
+    spelled = checked_cells(labels, table["label"], task)
     for at, (row, other) in enumerate(pairs):
         if row is not None and other is not None:
             if spelled[at] and (table["gold"][row] != "1" or own_checked[row]):

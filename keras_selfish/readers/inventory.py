@@ -17,7 +17,7 @@ from keras_selfish.data.scaling import check_numeric
 from keras_selfish.data.tables import Table, read_table
 from keras_selfish.data.tables.cells import cell_text, list_in
 from keras_selfish.errors import InputError
-from keras_selfish.labels import class_names
+from keras_selfish.labels.kinds import kind_of, label_cells, paired_cells
 from keras_selfish.readers import arrays, checks, folders, pictures, streams, tfds
 from keras_selfish.readers.columns.gathering import ROLES
 from keras_selfish.readers.gold import draw_gold, merge_gold, with_checked, with_gold, without_missing_words
@@ -68,7 +68,7 @@ def list_source(source: str, settings: DataSettings, problems: Problems, need_la
         contents = Inventory(_list_folders(path, settings, need_labels))
     else:
         if is_npz(path) or path.suffix.lower() == ".npy":
-            contents = _list_npz(path, need_labels) if is_npz(path) else _list_npy(path, need_labels)
+            contents = _list_npz(path, need_labels, settings.task) if is_npz(path) else _list_npy(path, need_labels)
         else:
             contents = _list_table(path, settings, problems, need_labels)
         if settings.gold_rows > 0:
@@ -80,13 +80,13 @@ def list_source(source: str, settings: DataSettings, problems: Problems, need_la
     if not len(contents.table):
         raise InputError(f"{source} has no rows")
     if "gold_label" in contents.table and (contents.maps or "science" in contents.table):
-        raise InputError(f"{source} has gold_label, which is for class labels. Mark its checked rows in `gold`.")
-    contents = dataclasses.replace(contents, table=with_checked(without_missing_words(contents.table)))
+        raise InputError(f"{source} has gold_label, which is for class labels, numbers or tags. Use `gold`.")
+    contents = dataclasses.replace(contents, table=with_checked(without_missing_words(contents.table), settings.task))
     if settings.gold_table:
         with problems.catching():
             extra = _read(Path(settings.gold_table), settings, of_cutouts="science" in contents.table)
             extra = without_missing_words(
-                _with_single_labels(extra) if _has_single_labels(contents.table) else extra, contents.table
+                _with_single_labels(extra, kind_of(contents.table.get("label"), settings.task).flag), contents.table
             )
             if contents.maps is not None and "label" in extra:
                 raise InputError(f"{extra.path} has class labels, but those of {source} are images; give ids alone")
@@ -95,7 +95,7 @@ def list_source(source: str, settings: DataSettings, problems: Problems, need_la
 
                 extra = with_positions(contents.alerts, extra, problems)
             contents = dataclasses.replace(
-                contents, table=merge_gold(contents.table, extra, problems), unchecked=contents.table
+                contents, table=merge_gold(contents.table, extra, problems, settings.task), unchecked=contents.table
             )
     return contents
 
@@ -153,18 +153,16 @@ def _read(path: Path, settings: DataSettings, of_cutouts: bool = False, every_co
     return table
 
 
-def _with_single_labels(table: Table) -> Table:
+def _with_single_labels(table: Table, task: str) -> Table:
     """Annotation tools put even a single label in a list."""
     names = [name for name in ("label", "gold_label") if name in table]
     lists = {cell: found for name in names for cell in set(table[name]) if (found := list_in(cell)) is not None}
     if any(len(found) > 1 for found in lists.values()) or not any(cell in lists for cell in table.get("label")):
         return table
+    if kind_of([cell for cell in table["label"] if cell not in lists], task).flag == "multilabel":
+        return table
     bare = {cell: "".join(map(cell_text, found)) for cell, found in lists.items()}
     return table.with_columns(**{name: [bare.get(cell, cell) for cell in table[name]] for name in names})
-
-
-def _has_single_labels(table: Table) -> bool:
-    return all(list_in(cell) is None for cell in set(table.get("label")))
 
 
 def _with_file_named(table: Table, of_files: bool) -> Table:
@@ -189,7 +187,7 @@ def _mapping_hint(name: str) -> str:
 def _list_table(
     path: Path, settings: DataSettings, problems: Problems, need_labels: bool, of_files: bool = False
 ) -> Inventory:
-    table = _with_single_labels(_read(path, settings, every_column=True))
+    table = _with_single_labels(_read(path, settings, every_column=True), settings.task)
     table = table if settings.array or settings.pred_probs else _with_file_named(table, of_files)
     for ours, theirs in mapping_of(settings).items():
         if ours in table.mapped or (ours == "gold" and settings.gold_table):
@@ -258,7 +256,7 @@ def _made_table(path: Path, origin: Path | None = None, **columns: Sequence[str]
     return Table(path, cells, {name: name for name in cells}, {}, list(rows), [origin or path] * len(rows))
 
 
-def _list_npz(path: Path, need_labels: bool) -> Inventory:
+def _list_npz(path: Path, need_labels: bool, task: str) -> Inventory:
     names = streams.npz_names(path)
     if {"x", "pred_probs"}.isdisjoint(names) or (need_labels and "y" not in names):
         wanted = "arrays x and y" if need_labels else "array x"
@@ -271,26 +269,25 @@ def _list_npz(path: Path, need_labels: bool) -> Inventory:
     columns = {"gold": np.where(arrays.gold_mask(gold, rows, f"gold in {path}"), "1", "0").tolist()}
     for name in {"id", "object"}.intersection(names):
         columns[name] = arrays.row_texts(streams.open_npz(path, name).whole(), rows, f"{name} in {path}")
-    if "gold_label" in names:
-        checked = streams.open_npz(path, "gold_label")
-        checks.check_length(checked.name, checked.shape[0], rows)
-        columns["gold_label"] = class_names.label_texts(checked.whole(), checked.name)
     if "y" not in names:
         return Inventory(_made_table(path, None, **columns), x)
     y = streams.open_npz(path, "y")
     checks.check_length(y.name, y.shape[0], rows)
+    cells = [] if len(y.shape) > 2 else label_cells(y.whole(), y.name, task)
+    if "gold_label" in names:
+        checked = streams.open_npz(path, "gold_label")
+        checks.check_length(checked.name, checked.shape[0], rows)
+        columns["gold_label"] = paired_cells(checked.whole(), checked.name, cells, task)
     if len(y.shape) > 2:
         return Inventory(_made_table(path, None, **columns), x, y)
-    return Inventory(_made_table(path, None, label=class_names.label_texts(y.whole(), y.name), **columns), x)
+    return Inventory(_made_table(path, None, label=cells, **columns), x)
 
 
 def _list_idx(image_file: Path, label_file: Path, settings: DataSettings) -> Inventory:
     x, y = streams.open_idx(image_file), streams.open_idx(label_file)
     if x.shape[0] != y.shape[0]:
         raise InputError(f"{image_file} has {x.shape[0]:,} images, but {label_file} has {y.shape[0]:,} labels")
-    return Inventory(
-        _last_as_gold(_made_table(label_file, label=class_names.label_texts(y.whole(), y.name)), settings), x
-    )
+    return Inventory(_last_as_gold(_made_table(label_file, label=label_cells(y.whole(), y.name)), settings), x)
 
 
 def _list_folders(root: Path, settings: DataSettings, need_labels: bool) -> Table:

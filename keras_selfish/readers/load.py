@@ -1,5 +1,6 @@
 """From `--data` to a Dataset: every file is decoded once, into a folder, and every check is run."""
 
+import dataclasses
 from contextlib import suppress
 from pathlib import Path
 
@@ -13,9 +14,8 @@ from keras_selfish.data.rows import Rows
 from keras_selfish.data.scaling import dtype_of
 from keras_selfish.data.tables import Table
 from keras_selfish.errors import InputError
-from keras_selfish.labels import class_names
 from keras_selfish.labels.base import Labels
-from keras_selfish.labels.classes import UNLABELLED, ClassLabels
+from keras_selfish.labels.kinds import KINDS, CellLabels, read_labels
 from keras_selfish.readers import arrays, checks, features, images, inventory, pred_probs, sparse, streams
 from keras_selfish.readers.checks import check_gold
 from keras_selfish.readers.columns import gathering
@@ -39,6 +39,8 @@ def load(
     rows for a fitted run, and need no labels. Files that an `earlier` version of the data holds are not decoded again.
     """
     problems, source = Problems(), str(source)
+    if known := like or (earlier.labels if earlier and settings.task == "auto" else None):
+        settings = dataclasses.replace(settings, task=KINDS[known.kind].flag)
     with problems.catching():
         contents = inventory.list_source(source, settings, problems, need_labels=like is None)
         scale = scale or not (inventory.is_npz(Path(source)) or contents.cells is not None)
@@ -67,7 +69,7 @@ def decode(
 ) -> Dataset:
     keep = inventory.first_rows(contents.table, settings.max_rows)
     table = contents.table if keep.all() else contents.table.take(np.flatnonzero(keep).tolist())
-    gold, groups, classes = check_rows(table, problems, like, objects_may_straddle=contents.alerts is not None)
+    gold, groups, classes = check_rows(table, problems, like, contents.alerts is not None, settings.task)
     of_images = (
         len(contents.x.shape) > 2 if contents.x else "file" in table or "science" in table or bool(contents.pictures)
     )
@@ -76,7 +78,7 @@ def decode(
         checks.note_gold_problems(gold, groups, classes, problems)
     if "science" in table:
         if settings.pred_probs:
-            raise InputError(f"data.pred_probs goes with class labels, and {table.path} is a catalogue")
+            raise InputError(f"data.pred_probs goes with classes, numbers or tags, and {table.path} is a catalogue")
         from keras_selfish.readers.transients.catalog import load_catalog
 
         return load_catalog(table, settings, folder, problems, like, earlier, contents.alerts, contents.unchecked)
@@ -156,9 +158,13 @@ def _store_images(
 
 
 def check_rows(
-    table: Table, problems: Problems, like: Preparation | None = None, objects_may_straddle: bool = False
-) -> tuple[np.ndarray, np.ndarray, ClassLabels | None]:
-    """Run the checks that need no image. Gives each row's gold flag, group, and class if the table has classes."""
+    table: Table,
+    problems: Problems,
+    like: Preparation | None = None,
+    objects_may_straddle: bool = False,
+    task: str = "auto",
+) -> tuple[np.ndarray, np.ndarray, CellLabels | None]:
+    """Run the checks that need no image. Gives each row's gold flag, group, and label if the table has labels."""
     gold, objects, transients = np.array(table["gold"]) == "1", table.get("object"), "science" in table
     checks.check_ids(table["id"], table.where, problems, unique=not transients)
     # An object's alerts keep coming after some were checked. Its primary then leaves the others out of its training.
@@ -171,12 +177,9 @@ def check_rows(
         gold_files = {table["file"][row] for row in np.flatnonzero(gold)} - {""}
         if both := gold_files.intersection(table["file"][row] for row in np.flatnonzero(~gold)):
             console.warn(f"These files are in both gold and other rows, which flatters estimates: {some(sorted(both))}")
-    classes = None
-    if "label" in table and like:
-        like.require_kind(ClassLabels, str(table.path))
-        final = [new or old for old, new in zip(table["label"], table.get("gold_label"), strict=True)]
-        classes = class_names.encode_as(like.scheme["classes"], final, table.where, problems)
-        gold &= classes.given != UNLABELLED
-    elif "label" in table:
-        classes = class_names.encode_pairs(table["label"], table.get("gold_label"), gold, table.where, problems)
-    return gold, checks.number_objects(objects), classes
+    labels = None
+    if "label" in table:
+        cells, checked = table["label"], table.get("gold_label")
+        labels = read_labels(cells, checked, gold, table.where, problems, task, like, table.decimal_comma)
+        gold &= labels.has_label if like else True
+    return gold, checks.number_objects(objects), labels

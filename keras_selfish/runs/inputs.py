@@ -155,7 +155,7 @@ def compare(old: Dataset[Labels], new: Dataset[Labels]) -> Change:
         return Change(additions="other pred_probs")
     same = np.array_equal(old.ids, new.ids) and np.array_equal(old.groups, new.groups)
     was, now = old.labels.old_labels(), new.labels.old_labels()
-    if same and (was.keys() != now.keys() or any(not np.array_equal(was[name], now[name]) for name in was)):
+    if same and (was.keys() != now.keys() or any(not np.array_equal(was[name], now[name], True) for name in was)):
         return Change(additions="other labels from before the check")
     return Change(additions="" if same else "its rows in another order or grouping")
 

@@ -61,9 +61,7 @@ def test_forms_of_gold(gold):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"y": np.ones((6, 3))}, "multi-label"),
-        ({"y": [[0], [1, 2], [0], [1], [2], [0]]}, "multi-label"),
-        ({"y": [{"a"}, {"a", "b"}] * 3}, "multi-label"),
+        ({"y": np.full((6, 3), 2)}, "multi-label"),
         ({"y": ["a", "b", "a;b"] * 2}, "multi-label"),
         ({"y": np.full((6, 2), 0.5)}, "probabilities"),
         ({"y": [None, 1, 0, 0, 1, 1]}, "row 0: a gold row has no label"),

@@ -155,7 +155,7 @@ def test_whole_numbers_are_one_class_however_they_are_written():
     ],
 )
 def test_several_choices_in_one_cell_are_refused(cell):
-    with pytest.raises(InputError, match=r"row 4: .*multi-label"):
+    with pytest.raises(InputError, match=r"row 4: .*multilabel"):
         from_arrays(np.eye(5), ["cat", "dog", "[1]", "[2]", cell], None)
 
 
