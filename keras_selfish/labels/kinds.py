@@ -163,12 +163,12 @@ def _tell_choice(kind: type[CellLabels], cells: Sequence[str], where: Where, pro
     console.say(f"The labels are read as {kind.description} ({class_names.task_option(kind.flag)}).")
     lists = {cell for cell in counts if is_list(cell)}
     if kind is TagLabels and lists - {NO_TAGS} and len(lists) < len(counts):
-        odd = lists if sum(counts[cell] for cell in lists) < counts.total() / 2 else counts.keys() - lists
-        for row in (row for row, cell in enumerate(cells) if cell in odd):
-            problems.add(
-                f"{where(row)}: the labels mix lists of tags with plain values, such as {quoted(cells[row])}. "
-                f"Write all in one way, or give {class_names.task_option(TagLabels.flag)}."
-            )
+        listed = max(lists, key=lambda cell: (len(cell), cell))
+        plain = next(cell for cell in counts if cell not in lists)
+        problems.add(
+            f"{where(cells.index(listed))}: {quoted(listed)} is a list of tags, but {quoted(plain)} in "
+            f"{where(cells.index(plain))} is not. Write all alike, or give {class_names.task_option(TagLabels.flag)}."
+        )
     if kind is not ClassLabels:
         return
     if _look_measured(counts):

@@ -33,7 +33,9 @@ def labels_of(y, gold_label=None, **options):
 @pytest.fixture
 def table(tmp_path):
     def read(labels, checked=None, separator=",", **settings):
-        columns = {"label": labels, "size": range(len(labels))} | ({"gold_label": checked} if checked else {})
+        columns = {"label": labels, "size": np.sin(np.arange(len(labels)))} | (
+            {"gold_label": checked} if checked else {}
+        )
         pd.DataFrame(columns).to_csv(tmp_path / "t.csv", index=False, sep=separator)
         return load(tmp_path / "t.csv", DataSettings(**settings), tmp_path)
 
@@ -101,7 +103,7 @@ def test_minus_one_is_a_checked_number(table):
         ([*(f"${cell}" for cell in FLOATS), "€3"], "row 32: label '€3' is not in"),
         (["cat", "dog", "cat|dog", "cat|dog", "Cat|dog"], "row 6: the tag 'Cat' is also spelled 'cat'"),
         (['["a_b", "c"]', '["a_b"]', '["a b"]'], "row 4: the tag 'a b' is also spelled 'a_b'"),
-        (['["a", "b"]', '["a"]', "3.5"], "row 4: the labels mix lists of tags with plain values"),
+        (['["a", "b"]', '["a"]', "3.5"], "row 2: .* is a list of tags, but '3.5' in .*row 4 is not"),
         (['["a", "b"]', '["a", ["b"]]'], "row 3: .* is not a plain list"),
         (["cat", "dog", "cat;dog"], "row 4: .*--task multilabel"),
     ],
