@@ -7,11 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from keras_selfish.errors import InputError
-
 if TYPE_CHECKING:
     from keras_selfish.loop.closed import Loop
-    from keras_selfish.runs.ledger import Ledger
 
 
 @contextmanager
@@ -29,15 +26,6 @@ def working_loop(folder: Path, workers: int = 0, ray_address: str | None = None,
 
         with Resources(run.model, workers, ray_address) as resources:
             yield Loop(run, resources) if inputs.get("create", True) else Loop.latest_finished(run, resources)
-
-
-def output_ledger(out: Path) -> "Ledger":
-    from keras_selfish.runs import manifest
-    from keras_selfish.runs.ledger import Ledger
-
-    if manifest.exists(out):
-        raise InputError(f"{out} holds a run, whose own results have the same names. Give --out another folder.")
-    return Ledger.of_output_folder(out)
 
 
 def conclude(sentences: Iterable[str], paths: Iterable[Path]) -> None:

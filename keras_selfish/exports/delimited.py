@@ -18,7 +18,7 @@ Record = tuple[int, list[str], str]  # its number, its fields as typed, and its 
 
 
 def write_delimited(target: Path, body: str, grid: Grid, plan: Plan, marked: bool) -> Path:
-    quoted, separator = getattr(grid, "quoted", True), grid.separator
+    quoted, separator = grid.quoted, grid.separator
     records = list(_records(body, separator, quoted))
     typed = {number: fields for number, fields, _ in records}
     usual_ending = next((ending for _, _, ending in records if ending), "\n")

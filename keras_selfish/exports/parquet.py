@@ -16,13 +16,13 @@ def write_parquet(target: Path, content: bytes, plan: Plan) -> Path:
     from pyarrow.parquet import ParquetFile, write_table
 
     file = ParquetFile(pyarrow.BufferReader(content))
-    old, described = file.read(), file.metadata
+    old, described = parquet.open_parquet(content, target), file.metadata
     rows: list[tuple[int | None, Line]] = []  # each one's place in `old`, and its new cells
     for number in range(1, len(old) + 1):
         rows += [(number - 1, plan.changed.get(number, {}))] * (number not in plan.dropped)
         rows += [(None, line) for line in plan.added.get(number, ())]
     edited = {place for line in plan.all_lines() for place in line}
-    numbered = parquet.class_names(old) if hasattr(parquet, "class_names") else {}
+    numbered = parquet.class_names(old)
     fields, columns = [], []
     for place, name in enumerate(plan.header):
         cells = [line.get(place) for _, line in rows] if place in edited else [None] * len(rows)
@@ -34,6 +34,8 @@ def write_parquet(target: Path, content: bytes, plan: Plan) -> Path:
             columns.append(_edited(old.column(source), origins, cells, numbered.get(plan.header[source])))
         else:
             columns.append(old.column(source))
+        if source is not None and columns[-1].type == old.field(source).type:
+            columns[-1] = columns[-1].cast(file.schema_arrow.field(source).type)  # a view type is read as a plain one
         field = old.field(place) if place < plan.width else pyarrow.field(name, columns[-1].type)
         fields.append(field.with_type(columns[-1].type).with_nullable(field.nullable or columns[-1].null_count > 0))
     first = described.row_group(0)
@@ -60,9 +62,7 @@ def _edited(column: Any, origins: list[int | None], cells: list[Cell | None], cl
     kind, taken = column.type, pyarrow.array(picks, pyarrow.int64())
     if pyarrow.types.is_dictionary(kind):
         return _of_categories(column.unify_dictionaries().combine_chunks(), list(fresh.values())).take(taken)
-    plain = _without_views(kind)
-    joined = _extended(column if plain == kind else column.cast(plain), list(fresh.values()), classes).take(taken)
-    return joined.cast(kind) if joined.type == plain != kind else joined
+    return _extended(column, list(fresh.values()), classes).take(taken)
 
 
 def _of_categories(column: Any, cells: list[Cell]) -> Any:
@@ -105,14 +105,3 @@ def _numbered(texts: list[str], classes: Sequence[str] | None) -> list[str | Non
     if classes and (unknown := set(texts) - {"", *classes}):
         raise InputError(f"The Parquet file has no number for the classes {some(sorted(unknown))}. Add them to it.")
     return [(str(classes.index(text)) if classes else text) if text else None for text in texts]
-
-
-def _without_views(kind: Any) -> Any:
-    """Arrow cannot take rows of the view types, which Polars writes."""
-    import pyarrow
-    from pyarrow import types
-
-    if types.is_list(kind) or types.is_large_list(kind):
-        item = kind.value_field.with_type(_without_views(kind.value_type))
-        return pyarrow.list_(item) if types.is_list(kind) else pyarrow.large_list(item)
-    return {pyarrow.string_view(): pyarrow.string(), pyarrow.binary_view(): pyarrow.binary()}.get(kind, kind)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from keras_selfish import files
 from keras_selfish.data.tables.cells import is_number
+from keras_selfish.data.tables.records import Records
 from keras_selfish.exports.edits import Cell, Line, Plan
 
 _SPACE = re.compile(r"[\s,]*")
@@ -23,7 +24,7 @@ class _Member(NamedTuple):
     value: slice
 
 
-def write_records(target: Path, body: str, records: Any, plan: Plan) -> Path:
+def write_records(target: Path, body: str, records: Records, plan: Plan) -> Path:
     spans = dict(zip(records.numbers, _spans(body, records), strict=True))
     examples: dict[int, list[Any]] = {}  # by place: the values in the first records that have one
     for place in {place for line in plan.all_lines() for place in line}:
@@ -62,7 +63,7 @@ def write_records(target: Path, body: str, records: Any, plan: Plan) -> Path:
     return target
 
 
-def _spans(body: str, records: Any) -> Iterator[slice]:
+def _spans(body: str, records: Records) -> Iterator[slice]:
     at = _skip(body, 0)
     if records.wrapper is not None:
         at += _members(body[at:])[records.key].value.start

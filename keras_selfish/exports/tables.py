@@ -30,13 +30,13 @@ def write_edited(original: Original, edits: Edits) -> Path:
         return write_parquet(target, content, plan)
     if grid.sheet:
         return write_workbook(target, content, grid, plan)
-    records = getattr(grid, "records", None)
-    if not records and not grid.separator.strip(" "):
+    if not grid.records and not grid.separator.strip(" "):
+        console.say(f"{table.path.name} is exported as CSV, with any units in the header.")
         return _write_as_csv(target.with_suffix(".csv"), grid, plan)
     with console.silenced():
         body = text.decode(content, table.path, encoding)
-    if records:
-        return write_records(target, body, records, plan)
+    if grid.records:
+        return write_records(target, body, grid.records, plan)
     # Excel takes a file for UTF-8 only if it has the mark.
     unmarked = content.decode("utf-8", "replace").encode() == content and b"\0" not in content
     return write_delimited(target, body, grid, plan, marked=not unmarked or content.startswith("\ufeff".encode()))

@@ -32,7 +32,8 @@ def export(loop: Loop, ledger: Ledger, audit: bool = False) -> Findings:
         )
     confidence = outputs.answers().confidence if audit else None
     ledger.release(named)
-    with ledger.staging(_GROUP) as stage:
+    is_folder = bool(source and source.is_dir() and loop.data.labels.takes_features)  # a renamed copy is a new row
+    with ledger.staging(_GROUP, rename=not is_folder) as stage:
         original = Original(source, loop.config.data, loop.unreviewed, stage.folder, ledger.folder, confidence)
         found = outputs.export(original)
         if source and (unused := len(set(original.table["id"]) - original.row_of.keys())):

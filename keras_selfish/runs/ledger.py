@@ -56,10 +56,6 @@ class Ledger:
     def of_run(cls, folder: Path) -> "Ledger":
         return cls(folder / IN_RUN)
 
-    @classmethod
-    def of_output_folder(cls, folder: Path) -> "Ledger":
-        return cls(folder / ELSEWHERE)
-
     @property
     def groups(self) -> list[str]:
         return [group for group, names in self._groups.items() if names]

@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -109,6 +111,23 @@ def test_an_image_moves_to_its_class_and_replaces_no_other(tmp_path):
     found = {path.relative_to(out).as_posix(): Image.open(path).getpixel((0, 0)) for path in out.rglob("*.png")}
     assert found == {"dog/1-from-cat.png": 0, "cat/old/2.png": 1, "dog/1.png": 2}
     assert not (out / "dog/1.png").samefile(tmp_path / "pets/dog/1.png")
+
+
+def test_an_image_stays_in_its_split_and_an_audit_lists_it(tmp_path):
+    for shade, name in enumerate(["test/cat/1.png", "train/cat/1.png", "train/dog/2.png"]):
+        picture(tmp_path / "pets" / name, shade)
+    original = dataclasses.replace(original_of(tmp_path / "pets", gold_rows=0), confidence=np.ones(3))
+    out, audit = write_classes(original, original.data.labels, np.array([1, 0, 1]))
+    names = ["test/dog/1.png", "train/cat/1.png", "train/dog/2.png"]
+    assert sorted(path.relative_to(out).as_posix() for path in out.rglob("*.png")) == names
+    assert list(read_rows(audit)[0].values()) == [names[0], "dog", "cat", "1", "1.0"]
+
+
+def test_a_folder_with_its_own_table_is_exported_whole(tmp_path):
+    picture(tmp_path / "pets/img/0.png", 0), picture(tmp_path / "pets/1.png", 1)
+    (tmp_path / "pets/metadata.csv").write_text("file_name,label\nimg/0.png,cat\n1.png,dog\n")
+    path = export_classes(tmp_path / "pets", ["dog", "dog"], gold_rows=0)
+    assert path.read_text() == "file_name,label\nimg/0.png,dog\n1.png,dog\n" and (path.parent / "img/0.png").exists()
 
 
 def test_masks_keep_their_type_and_the_rows_that_the_run_left_out(tmp_path):

@@ -129,6 +129,8 @@ def test_tags_that_stay_keep_their_order(tmp_path):
         (pa.array([1.5, float("inf")], pa.float32()), [1.5, None], 2.25, 2.25),
         (pa.array([10, 20]), [10.0, 20.0], 12.0, 12),
         (pa.array(["a", " b"], pa.large_string()), ["a", "b"], "c", "c"),
+        (pa.array(["a", "b"], pa.string_view()), ["a", "b"], "c", "c"),
+        (pa.array([["a"], ["b"]]), ["a", "b"], "c", ["c"]),
         (pa.array(["a|b", "b"]), [["a", "b"], ["b"]], ["a", "c"], "a|c"),
         (pa.array([["a", "b"], []]), [["a", "b"], []], ["c", "a"], ["a", "c"]),
         (pa.array([[1, 2], None]), [["1", "2"], None], [], []),
@@ -145,6 +147,45 @@ def test_parquet_keeps_its_schema(tmp_path, column, before, new, wanted):
     assert found["given_label"].to_pylist() == column.to_pylist() and found["blob"] == old["blob"]
     assert (found["changed"].to_pylist(), found["confidence"].to_pylist()) == ([1, 0], [0.25, 0.5])
     assert file.metadata.row_group(0).column(0).compression == "ZSTD"
+
+
+def test_hugging_faces_class_numbers_stay_numbers(tmp_path):
+    described = '{"info": {"features": {"label": {"_type": "ClassLabel", "names": ["owl", "dog", "cat"]}}}}'
+    table = pa.table({"size": [1, 2, 3], "label": [2, 1, -1]}, metadata={"huggingface": described})
+    parquet.write_table(table, tmp_path / "t.parquet")
+    path = export(tmp_path / "t.parquet", ["cat", "dog", None], ["owl", "dog", "cat"])
+    assert parquet.read_table(path)["label"].to_pylist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    "template",
+    [
+        '{"meta":{"label":1.0, "é":"\\u00e9"},"label":%s}\r\n\r\n{"label" : %s, "meta": 1E5}',
+        '[\n  {\n    "size": 1,\n    "label": %s\n  },\n  {\n    "size": 2,\n    "label": %s\n  }\n]\n',
+        '{"version": [1], "data": [{"size": "}", "label": %s}, {"size": 2, "label": %s}], "end": null}',
+    ],
+)
+@pytest.mark.parametrize(
+    ("cells", "before", "new", "wanted"),
+    [
+        (('"cat"', '"dog"'), ["cat", "dog"], '"é"', '"\\"é\\""'),
+        (("1", "2"), ["1", "2"], "3", "3"),
+        (('["cat"]', '["dog"]'), ["cat", "dog"], "owl", '["owl"]'),
+        (("null", "2.50"), [None, 2.5], 3.0, "3.0"),
+        (('["a", "b"]', '["a"]'), [["a", "b"], ["a"]], ["c"], '["c"]'),
+    ],
+)
+def test_only_the_label_changes_in_json(tmp_path, template, cells, before, new, wanted):
+    found = export_text(tmp_path / "t.json", template % cells, before, [new, before[1]])
+    assert found == template % (wanted, cells[1])
+
+
+def test_json_gains_the_audit_and_a_label_that_a_row_lacked(tmp_path):
+    found = export_text(tmp_path / "t.jsonl", '{"a":1,"label":"x"}\n{"a": 2}\n', ["x", None], ["y", "x"], audit=True)
+    assert found.splitlines() == [
+        '{"a":1,"label":"y","given_label":"x","changed":1,"confidence":0.25}',
+        '{"a": 2, "label": "x", "given_label": null, "changed": 1, "confidence": 0.5}',
+    ]
 
 
 def test_categories_keep_their_order_and_codes(tmp_path):

@@ -111,6 +111,6 @@ def test_a_ledger_cannot_name_files_outside_its_folder(tmp_path):
 
 def test_a_file_in_the_place_of_an_output_folder_stays(tmp_path):
     intact = plant(tmp_path, "plots")
-    with Ledger.of_output_folder(tmp_path).staging("results") as stage:
+    with Ledger.of_run(tmp_path).staging("results") as stage:
         files.write_text(stage.folder / "plots" / "cube.png", "ours")
     assert intact() and (tmp_path / "plots.new" / "cube.png").read_text() == "ours"
