@@ -20,6 +20,7 @@ _KEPT_WORDS, _KEPT_PIECES = 12_000, 20_000
 _PIECE_LENGTHS = (3, 4, 5)
 _FIT_TEXTS, _FIT_CHARACTERS = 20_000, 10_000_000
 _MOST_CHARACTERS = 20_000  # of one text
+_STOCK_PHRASE = 3  # copies of a text, from which on its n-grams are kept although no other text has them
 _CHUNK = 2048
 _UNSPACED = re.compile("([\u3040-\u30ff\u3400-\u9fff\uf900-\ufaff\U00020000-\U0003ffff])")  # kana and ideographs
 Texts = Sequence[str] | np.ndarray
@@ -48,9 +49,9 @@ class Ngrams:
         sample, rest = np.split(order, [(lengths <= _FIT_CHARACTERS).sum()])
         seen, counts = _count([different[row] for row in sample])
         frequency = np.bincount(counts.indices, minlength=len(seen))
-        least = 2 if (frequency > 1).any() or len(different) == len(texts) else 1
+        shared = (frequency > 1) | (counts.T @ (np.bincount(codes)[sample] >= _STOCK_PHRASE) > 0)
         kinds = ((seen < _BUCKETS, _KEPT_WORDS), (seen >= _BUCKETS, _KEPT_PIECES))
-        common = [np.flatnonzero(kind & (frequency >= least)) for kind, _ in kinds]
+        common = [np.flatnonzero(kind & shared) for kind, _ in kinds]
         best = [
             at[np.argsort(-frequency[at], kind="stable")[:most]] for at, (_, most) in zip(common, kinds, strict=True)
         ]

@@ -61,7 +61,10 @@ def empty_rows(data: Dataset) -> np.ndarray:
     """(N,) which rows show nothing: every cell missing or blank, a picture of one colour, or an embedding of zeros."""
     inputs, content = data.decoding.get(INPUTS, {}), data.content
     if content and "columns" in inputs:
-        return encoding.Columns(content, "x", str).empty_rows(inputs["columns"])
+        empty = encoding.Columns(content, "x", str).empty_rows(inputs["columns"])
+        if all(plan["kind"] == "text" for plan in inputs["columns"]):  # with no known word
+            empty |= np.concatenate([~block.any(axis=1) for block in blocks_of(unscaled(data.x))])
+        return empty
     if is_table(data):  # zeros are measurements too
         return np.zeros(len(data), bool)
     if content and content.sparse is not None:

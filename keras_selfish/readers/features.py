@@ -37,7 +37,7 @@ _MAIN_DIRECTIONS = 16
 _TEXT_SAMPLE, _NOTABLE_SHARE = 500, 0.1
 _PHOTO_SIDE = 32  # from which on colour images may be photographs
 _VERSION = 2  # of the way in which columns are chosen and read
-_NGRAM_SECONDS_PER_CHARACTER, _NGRAM_SECONDS = 2.5e-6, 1.0
+_NGRAM_SECONDS, _SECONDS_PER_CHARACTER, _FIT_CHARACTERS = 1.0, 1e-6, 1e7
 Forecast = Callable[
     [Dataset, int, float], None
 ]  # gets the rows, the width of their features, and the seconds to make them
@@ -258,7 +258,8 @@ class _Maker:
         if self.settings.backbone:
             seconds = embedding_seconds("texts", len(texts))
         else:
-            seconds = _NGRAM_SECONDS + _NGRAM_SECONDS_PER_CHARACTER * sum(len(str(text)) for text in texts)
+            characters = sum(len(str(text)) for text in texts)
+            seconds = _NGRAM_SECONDS + _SECONDS_PER_CHARACTER * (characters + 1.5 * min(characters, _FIT_CHARACTERS))
         if announce := _forecast.get():
             announce(self.data, _TEXT_ALONE, seconds)
         elif seconds > 1.5 * _NGRAM_SECONDS and not self.settings.backbone:  # a backbone knows what its cache holds

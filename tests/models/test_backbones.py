@@ -6,13 +6,14 @@ import sys
 
 import numpy as np
 import pytest
+import tensorflow as tf
 from PIL import Image
 from pretrained import load
 
 from keras_selfish.errors import InputError, SelfishError
-from keras_selfish.models.backbones.hub import Preset
+from keras_selfish.models.backbones.hub import POOLINGS, Preset
 from keras_selfish.models.backbones.photos import PhotoBackbone
-from keras_selfish.models.backbones.texts import TextBackbone
+from keras_selfish.models.backbones.texts import TextBackbone, pooled
 
 ROWS, COLUMNS = np.mgrid[:96, :96]
 DISC = (COLUMNS - 40) ** 2 + (ROWS - 50) ** 2 < 900
@@ -51,13 +52,19 @@ def test_a_photograph_reads_alike_in_every_form(dino):
 
 def test_texts_embed_as_in_sentence_transformers_from_a_folder(tmp_path):
     preset = load(lambda name: Preset.find(name, "intfloat/e5-small-v2"), "auto")
-    folder = tmp_path / "e5-small-v2"
+    folder = tmp_path / "encoder"
     folder.mkdir()
     for name in ("config.json", "tokenizer.json", "model.safetensors"):
         shutil.copy(load(lambda file: preset.file(file), name), folder)
     features = TextBackbone(folder).embed(["", TEXT, TEXT * 100])
     np.testing.assert_allclose(features[1, :6], [-0.0103, 0.0518, -0.0112, 0.0403, -0.0456, 0.1126], atol=5e-4)
     np.testing.assert_allclose(np.linalg.norm(features, axis=1), 1, atol=1e-5)
+
+
+def test_each_pooling_passes_over_the_padding():
+    outputs, mask = np.array([[[1.0], [5.0], [2.0], [9.0]]], np.float32), np.array([[1, 1, 1, 0]], np.int32)
+    expected = {"cls": 1, "mean": 8, "max": 5, "lasttoken": 2, "weightedmean": 17}
+    assert {name: float(pooled(tf.constant(outputs), tf.constant(mask), name)[0, 0]) for name in POOLINGS} == expected
 
 
 def test_errors_say_what_to_do(tmp_path, monkeypatch):

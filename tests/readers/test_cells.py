@@ -194,7 +194,7 @@ def test_a_run_that_read_the_text_alone_goes_on_so(tmp_path):
 
 def test_the_forecast_comes_before_the_features_of_texts():
     def stop(data, width, seconds):
-        raise TimeoutError(len(data), data.encoder)
+        raise LookupError(len(data), data.encoder)
 
-    with forecasting(stop), pytest.raises(TimeoutError, match=r"60, \{\}"):
+    with forecasting(stop), pytest.raises(LookupError, match=r"60, \{\}"):
         read({"text": TEXTS})

@@ -1,3 +1,5 @@
+from hashlib import sha256
+
 import numpy as np
 import pretrained
 import pytest
@@ -97,3 +99,30 @@ def test_a_real_network_gives_the_same_on_ray_workers(tmp_path, monkeypatch):
     with compute.spread_over(1, None):
         spread = features(np.arange(34), "ray")
     np.testing.assert_allclose(spread[[0, 33]], features(np.array([0, 33]), "here"), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("file", "content", "expected"),
+    [
+        ("notes.txt", "", ("", "mean")),
+        ("1_Pooling/config.json", '{"pooling_mode": "cls"}', ("", "cls")),
+        ("1_Pooling/config.json", '{"pooling_mode_cls_token": false, "pooling_mode_max_tokens": true}', ("", "max")),
+        ("config_sentence_transformers.json", '{"prompts": {"a": "A: "}, "default_prompt_name": "a"}', ("A: ", "mean")),
+        ("config.json", '{"_name_or_path": "intfloat/e5-base"}', ("query: ", "mean")),
+    ],
+)
+def test_prefix_and_pooling_come_from_the_networks_files(tmp_path, network, file, content, expected):
+    folder = (tmp_path / "net").rename(tmp_path / "e5-of-mine")
+    (folder / "1_Pooling").mkdir()
+    (folder / file).write_text(content)
+    found = compute.Backbone.find("texts", str(folder))
+    assert (found.prefix, found.pooling) == expected
+
+
+def test_a_stored_run_keeps_the_prefix_and_pooling_that_it_had(tmp_path, network):
+    (tmp_path / "net" / "1_Pooling").mkdir()
+    (tmp_path / "net" / "1_Pooling" / "config.json").write_text('{"pooling_mode": "cls"}')
+    paths = (tmp_path / "net" / name for name in ("config.json", "model.safetensors", "1_Pooling/config.json"))
+    stored = sha256(" ".join([*(sha256(path.read_bytes()).hexdigest() for path in paths), "query: "]).encode())
+    found = compute.Backbone("texts", "e5-net", stored.hexdigest()).again(str(tmp_path / "net"))
+    assert (found.prefix, found.pooling) == ("query: ", "mean")
