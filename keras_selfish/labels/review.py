@@ -3,7 +3,8 @@
 import dataclasses
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -21,14 +22,26 @@ from keras_selfish.labels.sources import ADDING, SAME_SOURCE
 
 _SAME_ENTRY = 0.5  # px: within one result, anything further apart is another candidate
 
+RowFinder = Callable[[str], int | None]
+
 
 def read_verdicts(path: Path, dataset: Dataset, proposed: Rows | None = None) -> list[Verdict]:
     """Read a table of verdicts on `dataset`, as it was loaded, and its `proposed` masks. Empty ones are passed over."""
-    table = read_table(path)
+    return verdicts_in(read_table(path), dataset, proposed, row_finder(dataset))
+
+
+def row_finder(dataset: Dataset) -> RowFinder:
+    """Finds an id as it is, or else as a spreadsheet has saved it."""
+    ids = dataset.ids.tolist()
+    exact, loose = dict(zip(ids, range(len(ids)), strict=True)), cache(lambda: name_finder(ids, without_zeros))
+    return lambda typed: exact[typed] if typed in exact else loose()(typed)
+
+
+def verdicts_in(table: Table, dataset: Dataset, proposed: Rows | None, find_row: RowFinder) -> list[Verdict]:
     table.require("id", "verdict")
     table = table.take(row for row, action in enumerate(table["verdict"]) if action)
     problems = Problems()
-    read_line = _line_reader(table, dataset, problems, proposed)
+    read_line = _line_reader(table, dataset, problems, proposed, find_row)
     verdicts: list[Verdict] = []
     seen: dict[str, list[tuple[Verdict, int]]] = defaultdict(list)
     for row in range(len(table)):
@@ -42,17 +55,37 @@ def read_verdicts(path: Path, dataset: Dataset, proposed: Rows | None = None) ->
                 seen[verdict.id].append((verdict, table.lines[row]))
                 verdicts.append(verdict)
     problems.raise_if_any()
-    gold = set(dataset.ids[dataset.gold].tolist())
-    if on_gold := sorted(gold & seen.keys()):
-        console.warn(f"{path}: verdicts on gold rows are not used ({some(on_gold)}). Correct those in your own data.")
+    if gold := {name for name in seen if dataset.gold[find_row(name)]}:
+        console.warn(
+            f"{table.path}: verdicts on gold rows are not used ({some(sorted(gold))}). Correct those in your own data."
+        )
     return [verdict for verdict in verdicts if verdict.id not in gold]
 
 
-def merge(old: Iterable[Verdict], new: Sequence[Verdict]) -> list[Verdict]:
+def merge(old: Sequence[Verdict], new: Sequence[Verdict]) -> list[Verdict]:
     """All verdicts, less the old ones that a new one on the same row or source replaces or withdraws."""
     later = _by_id(new)
-    kept = [one for one in old if not any(_replaces(other, one) for other in later.get(one.id, ()))]
-    return [*kept, *(one for one in new if one.action != WITHDRAW)]
+    kept = [one for one in old if one.id not in later or not any(_replaces(other, one) for other in later[one.id])]
+    # A corrected row stays in the random sample, which would otherwise lose just the hard rows.
+    sampled = {one.id for one in old if one.action == GOLD}
+    given = (one for one in new if one.action != WITHDRAW)
+    return [
+        *kept,
+        *(dataclasses.replace(one, action=GOLD) if one.id in sampled and one.label else one for one in given),
+    ]
+
+
+def reversals(old: Sequence[Verdict], merged: Sequence[Verdict], ever_held: Collection[Verdict]) -> list[str]:
+    """Sentences on the decisions that a table undoes, as an old download does."""
+    had, has, now = set(old), set(merged), _by_id(merged)
+    restored = [one for one in merged if one not in had and one in ever_held]
+    replaced = [
+        one
+        for one in old
+        if one not in has and any(_replaces(new, one) and not _agree(new, one) for new in now.get(one.id, ()))
+    ]
+    parts = {"brings back what was later withdrawn or changed": restored, "reverses what the run held": replaced}
+    return [f"{words}: {some(map(_spelled, its))}" for words, its in parts.items() if its]
 
 
 def write_verdicts(path: Path, verdicts: Sequence[Verdict]) -> None:
@@ -78,10 +111,10 @@ def apply_verdicts(dataset: Dataset[Labels], verdicts: Sequence[Verdict], propos
 
 
 def _line_reader(
-    table: Table, dataset: Dataset[Labels], problems: Problems, proposed: Rows | None
+    table: Table, dataset: Dataset[Labels], problems: Problems, proposed: Rows | None, find_row: RowFinder
 ) -> Callable[[int], Verdict]:
     """Turns one line of a table into a verdict that fits the data."""
-    find_row, actions = name_finder(dataset.ids.tolist(), without_zeros), (*dataset.labels.actions, WITHDRAW)
+    actions = (*dataset.labels.actions, WITHDRAW)
     past_tenses = {action.removesuffix("e") + "ed": action for action in actions} | {"withdrawn": WITHDRAW}
     shown = table.get("shown")
     complete = dataset.labels.verdict_reader(table, problems)
@@ -102,6 +135,11 @@ def _line_reader(
         return complete(Verdict(str(dataset.ids[row]), action), line, row)
 
     return read
+
+
+def _spelled(verdict: Verdict) -> str:
+    place = " at ({:.1f}, {:.1f})".format(*verdict.position) if verdict.position else ""
+    return f"{verdict.id}{place}: {verdict.action} {verdict.label or ''}".rstrip()
 
 
 def _by_id(verdicts: Iterable[Verdict]) -> dict[str, list[Verdict]]:

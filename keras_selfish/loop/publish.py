@@ -101,7 +101,7 @@ def _rows_named(data: Dataset, ids: Sequence[str]) -> list[int]:
 
 def _of_run(report: Report, loop: Loop) -> Report:
     run, last = loop.run, loop.run.rounds[-1]
-    verdicts, _ = rounds.held_verdicts(run)
+    verdicts = rounds.held_verdicts(run).verdicts
     source = Path(run.record.source).name
     about = {"Run": run.folder.resolve().name, "Data": f"{source}, {len(run.data_of(loop.round)):,} rows"}
     if last.number > 1:

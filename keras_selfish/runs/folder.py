@@ -10,7 +10,7 @@ from keras_selfish import console, files
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.errors import InputError
 from keras_selfish.models.given import GivenModel
-from keras_selfish.runs import changes, decoded, manifest
+from keras_selfish.runs import changes, decoded, manifest, pending
 from keras_selfish.runs import config as configs
 from keras_selfish.runs.inputs import Origin
 from keras_selfish.runs.ledger import Ledger, files_in
@@ -101,7 +101,9 @@ def open_run(
                 ledger.path.unlink(missing_ok=True)
                 ledger.spare.unlink(missing_ok=True)
             raise
-        yield Run(ledger, record, request)
+        run = Run(ledger, record, request)
+        pending.take_in(run)
+        yield run
 
 
 def scales_arrays(folder: Path) -> bool:
