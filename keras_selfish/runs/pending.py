@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from keras_selfish import console, files
 from keras_selfish.errors import InputError
-from keras_selfish.runs import verdicts
+from keras_selfish.runs import rounds, verdicts
 from keras_selfish.runs.verdicts import DamagedReview, Review
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def take_in(run: "Run") -> None:
     for path in paths:
         merged = merged.followed_by(read(path))
     if not is_whole or merged.differs_from(held):
-        _sync(verdicts.begin_round(run, merged).parent)
+        _sync(rounds.begin_round(run, merged).parent)
         _sync(run.folder)
     for path in paths:  # oldest first, so that what a killed process leaves gives the same verdicts again
         path.unlink()

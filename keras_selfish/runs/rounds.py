@@ -1,10 +1,11 @@
 """What a round knows: the run's data, with all verdicts so far."""
 
 import dataclasses
+import os
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -15,13 +16,17 @@ from keras_selfish.data.tables import Table, read_table
 from keras_selfish.labels import review
 from keras_selfish.labels.base import Verdict
 from keras_selfish.runs import verdicts
-from keras_selfish.runs.folder import Run
+from keras_selfish.runs.changes import round_after
+from keras_selfish.runs.ledger import free_name
 from keras_selfish.runs.manifest import Round
 from keras_selfish.runs.verdicts import Review
-from keras_selfish.tasks.outputs import Outputs
+
+if TYPE_CHECKING:
+    from keras_selfish.runs.folder import Run
+    from keras_selfish.tasks.outputs import Outputs
 
 
-def reviewed_data(run: Run, its_round: Round, data: Dataset) -> Dataset:
+def reviewed_data(run: "Run", its_round: Round, data: Dataset) -> Dataset:
     if not its_round.verdicts:
         return data
     held = verdicts.read_for(run.folder / its_round.verdicts, data)
@@ -37,16 +42,29 @@ def reviewed_data(run: Run, its_round: Round, data: Dataset) -> Dataset:
     return reviewed
 
 
-def held_verdicts(run: Run) -> Review:
+def held_verdicts(run: "Run") -> Review:
     """Those of the last round, which may have no result yet."""
     last = run.rounds[-1]
     return verdicts.read_for(run.folder / last.verdicts, run.data_of(last)) if last.verdicts else Review()
 
 
+def begin_round(run: "Run", held: Review) -> Path:
+    """A round whose labels will follow these verdicts. Returns their table."""
+
+    def is_taken(name: str) -> bool:
+        return any(os.path.lexists((run.folder / name).with_suffix(ending)) for ending in (".csv", ".npz"))
+
+    last = run.rounds[-1]
+    name = free_name(f"{verdicts.FOLDER}/round-{last.number + 1}.csv", is_taken)
+    verdicts.write_review(run.folder / name, held)
+    run.set_rounds([*run.rounds, round_after(run.folder, last.number, last.data, name)])
+    return run.folder / name
+
+
 class Intake:
     """Checks tables of verdicts on a run's `result`, and completes them with what the person saw."""
 
-    def __init__(self, run: Run, result: Outputs) -> None:
+    def __init__(self, run: "Run", result: "Outputs") -> None:
         self._result, self._shown, self._proposed = result, result.unreviewed, result.proposed()
         self._data = run.data_of(run.rounds[-1])
         self._find_shown = review.row_finder(self._shown)
@@ -76,7 +94,7 @@ class Intake:
         return Review(received, digests, masks)
 
 
-def add_verdicts(run: Run, path: Path, result: Outputs) -> tuple[Sequence[Verdict], Path | None]:
+def add_verdicts(run: "Run", path: Path, result: "Outputs") -> tuple[Sequence[Verdict], Path | None]:
     """Begin a round with the verdicts in `path`, which are on `result`.
 
     Returns them and where they are kept, or None if they change nothing.
@@ -88,4 +106,4 @@ def add_verdicts(run: Run, path: Path, result: Outputs) -> tuple[Sequence[Verdic
         return received.verdicts, None
     for reversal in review.reversals(held.verdicts, merged.verdicts, verdicts.ever_held(run.folder)):
         console.warn(f"{path} {reversal}. If it is an old download, review the newer one again.")
-    return received.verdicts, verdicts.begin_round(run, merged)
+    return received.verdicts, begin_round(run, merged)

@@ -6,13 +6,12 @@ That file holds the verdicts again, and what their rows looked like, so that no 
 import dataclasses
 import hashlib
 import json
-import os
 import tempfile
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -25,11 +24,6 @@ from keras_selfish.data.tables import read_table
 from keras_selfish.errors import InputError
 from keras_selfish.labels import review
 from keras_selfish.labels.base import Labels, Position, Verdict
-from keras_selfish.runs.changes import round_after
-from keras_selfish.runs.ledger import free_name
-
-if TYPE_CHECKING:
-    from keras_selfish.runs.folder import Run
 
 FOLDER = "reviews"
 
@@ -75,19 +69,9 @@ class Review:
         )
 
 
-def begin_round(run: "Run", verdicts: Review) -> Path:
-    """A round whose labels will follow `verdicts`. Returns their table."""
-
-    def is_taken(name: str) -> bool:
-        return any(os.path.lexists((run.folder / name).with_suffix(ending)) for ending in (".csv", ".npz"))
-
-    last = run.rounds[-1]
-    name = free_name(f"{FOLDER}/round-{last.number + 1}.csv", is_taken)
-    path = run.folder / name
+def write_review(path: Path, verdicts: Review) -> None:
     review.write_verdicts(path, verdicts.verdicts)
-    files.write_arrays(path.with_suffix(".npz"), verdicts.as_arrays() | {"table": np.array(files.digest(path))})
-    run.set_rounds([*run.rounds, round_after(run.folder, last.number, last.data, name)])
-    return path
+    _write_beside(path, verdicts)
 
 
 def read_review(path: Path) -> Review:
@@ -168,8 +152,7 @@ def read_stored(path: Path) -> list[Verdict]:
 
 def write_rows_seen(path: Path, data: Dataset[Labels], ids: Iterable[str], masks: Mapping[str, np.ndarray]) -> None:
     """For the table of a run of format 1, which had no such file."""
-    seen = Review(read_stored(path), _digests(data, ids, data.as_read), masks)
-    files.write_arrays(path.with_suffix(".npz"), seen.as_arrays() | {"table": np.array(files.digest(path))})
+    _write_beside(path, Review(read_stored(path), _digests(data, ids, data.as_read), masks))
 
 
 def row_digest(data: Dataset[Labels], row: int, stored: np.ndarray) -> str:
@@ -182,6 +165,10 @@ def _digests(data: Dataset[Labels], ids: Iterable[str], raw: Rows) -> dict[str, 
     wanted = set(ids)
     rows = ((row, name) for row, name in enumerate(data.ids.tolist() if wanted else ()) if name in wanted)
     return {name: row_digest(data, row, raw[np.array([row])][0]) for row, name in rows}
+
+
+def _write_beside(path: Path, verdicts: Review) -> None:
+    files.write_arrays(path.with_suffix(".npz"), verdicts.as_arrays() | {"table": np.array(files.digest(path))})
 
 
 def _arrays_beside(path: Path) -> files.Arrays:
