@@ -41,7 +41,7 @@ class Grid:
     systems: dict[str, str] = field(default_factory=dict)  # by header: what the file says of a coordinate's system
     quoted: bool = True  # false where quotation marks in delimited text are part of the cells
     records: Records | None = None  # of a JSON file
-    typed: bool = False  # whether every line is a row, as there can be no comment, units or totals among them
+    typed: bool = False  # whether every line is a row, as there can be no comment or units among them
     title: list[Line] = field(default_factory=list)  # the lines above the header
 
 

@@ -225,7 +225,7 @@ def _read_body(grid: Grid, path: Path) -> tuple[list[int], list[list[str]], dict
         if numbers:
             more = f" and {len(numbers) - 5:,} more" * (len(numbers) > 5)
             console.say(f"{path}, row {', '.join(map(str, numbers[:5]))}{more}: passed over as {reason}.")
-    if not grid.typed and ends_with_totals(body):
+    if ends_with_totals(body):
         console.warn(f"{path}, row {lines[-1]} holds the totals of the columns, and is passed over.")
         return lines[:-1], [column[:-1] for column in body], units
     return lines, body, units
