@@ -10,7 +10,7 @@ PIXEL_COLUMNS = [("x", "y"), ("x_image", "y_image"), ("xwin_image", "ywin_image"
 SKY_COLUMNS = [("ra", "dec"), ("alpha_j2000", "delta_j2000"), ("raj2000", "dej2000"), ("ra_deg", "dec_deg")]
 
 _SEXTRACTOR = re.compile(r"[xy](win|peak|psf|model|min|max)?_image(_dbl)?")
-_SYSTEM = r"(?P<system>_?(icrs|fk[45]|[bj]?(2000|1950|1900)(_0)?))?"
+_SYSTEM = r"(?P<system>_?(icrs|mean|stack|fk[45]|[bj]?(2000|1950|1900)(_0)?))?"
 _UNIT = r"(_?(deg|degrees|h|hrs?|hours|hms|dms|rad))?"
 _RA = re.compile(rf"(ra|r_a|right_ascension|alpha(win|peak|psf|model)?(?=_[bj])){_SYSTEM}{_UNIT}")
 _DEC = re.compile(rf"(dec?|decl|declination|delta(win|peak|psf|model)?(?=_[bj])){_SYSTEM}{_UNIT}")
