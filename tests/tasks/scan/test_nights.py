@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from astropy.coordinates import SkyCoord
+from astropy.coordinates import SkyCoord, jparser
 from astropy.io import fits
 from astropy.wcs import WCS
 from commands import run
@@ -115,7 +115,7 @@ def test_a_night_and_new_options_cost_that_night_alone(searches):
     for kind in ("difference", "significance"):
         pixels, header = fits.getdata(f"out/images/night-2-{kind}.fits", header=True)
         line, column = np.unravel_index(np.nanargmax(pixels), pixels.shape)
-        assert WCS(header).world_to_pixel_values(*sky(SUPERNOVA)) == pytest.approx((column, line), abs=1)
+        assert WCS(header, fix=False).world_to_pixel_values(*sky(SUPERNOVA)) == pytest.approx((column, line), abs=1)
 
 
 def test_a_stated_zero_point_is_the_templates(searches):
@@ -209,16 +209,13 @@ def test_a_scan_of_the_first_format_can_be_vetted_and_exported(tmp_path, monkeyp
     run("export", "--run", "out", "--format", "tns", "--out", "sent")
     assert (
         len(json.loads(Path("sent/tns.json").read_text())["at_report"])
-        == before.group[before.accepted == 1].nunique() - 1
+        == before.group[before.accepted == 1].nunique() - 2  # one is vetoed
     )
 
 
 def test_names_are_those_of_the_iau():
     for ra, dec in np.random.default_rng(0).uniform((0, -1), (360, 1), (20, 2)):
-        assert (
-            SkyCoord(name_on_sky(ra, dec), unit=("hourangle", "deg")).separation(SkyCoord(ra, dec, unit="deg")).arcsec
-            < 0.01
-        )
+        assert jparser.to_skycoord(name_on_sky(ra, dec)).separation(SkyCoord(ra, dec, unit="deg")).arcsec < 0.01
 
 
 def test_a_scan_needs_no_tensorflow():
