@@ -38,6 +38,8 @@ def holds_at(path, *times, timed=True):
         ("UTC", "2025-08-13T08:00+02:00"),
         ("Date__(UT)__HR:MN", "2025-Aug-13 06:00"),
         ("date", "2025 08 13.25"),
+        ("date", "8/13/2025 06:00"),
+        ("date", "13 August 2025 06:00 UTC"),
         ("Date,UT", "2025/08/13,6:00"),
     ],
 )
@@ -57,8 +59,9 @@ def test_times_that_are_not_used_are_named(table):
         assert holds_at(table("ra,dec,Epoch", "150,20,2450000.5"), NOW) == [True]
         assert holds_at(table("ra,dec,mjd", "150,20,60900.25"), np.nan) == [False]
     assert "'Epoch' is not taken" in warnings[0] and "have no date" in warnings[1]
-    with pytest.raises(InputError, match="row 2: date '01/02/2025' is no date"):
-        holds_at(table("ra,dec,date", "150,20,01/02/2025"), NOW)
+    for cell in ("01/02/2025", "45882.25"):  # the second is a spreadsheet's
+        with pytest.raises(InputError, match=f"row 2: date '{cell}' is no clear date"):
+            holds_at(table("ra,dec,date", f"150,20,{cell}"), NOW)
 
 
 def test_pixels_beside_ra_and_dec_count_only_without_a_wcs(table):
