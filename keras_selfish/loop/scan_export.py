@@ -92,7 +92,7 @@ def _sources(result: ScanResult, labels: Mapping[str, Mapping[str, str]], for_di
             raise InputError("The scan's frames have no WCS, and a report to the TNS needs RA and Dec.")
         found = [one for one in curves if one.sighted]
         curves = [one for one in found if math.isfinite(one.ra) and (one.verdict or not one.vetoed)]
-        if others := [one.name for one in found if one not in curves]:
+        if others := sorted({one.name for one in found} - {one.name for one in curves}):
             console.warn(f"These are in the veto table or have no RA and Dec, and are left out: {some(others)}.")
     sources, dropped = [], set()
     for curve in curves:

@@ -57,6 +57,10 @@ class Objects:
         return self.sightings[name][self.best]
 
     @cached_property
+    def counts(self) -> np.ndarray:
+        return np.bincount(self.sightings["object"], minlength=len(self))
+
+    @cached_property
     def total_snr(self) -> np.ndarray:
         return np.sqrt(np.bincount(self.sightings["object"], self.sightings["snr"] ** 2, len(self)))
 

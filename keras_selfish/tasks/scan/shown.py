@@ -49,7 +49,7 @@ def _entry(result: ScanResult, rank: int, points: list[dict[str, Any]]) -> MapEn
     record = {"ra": ra, "dec": dec} | {name: row[name] for name in ("flux", "flux_err", "mag", "mjd", "band")}
     facts = result.table.facts(line) | {"Object": str(rank + 1), "Frame": night.name}
     if len(result.nights) > 1:
-        facts["Found in"] = f"{np.count_nonzero(found['object'] == index)} of {len(points)} frames"
+        facts["Found in"] = f"{result.objects.counts[index]} of {len(points)} frames"
     measured = [point for point in points if math.isfinite(point["flux"])]
     return MapEntry(
         id=result.names[index],

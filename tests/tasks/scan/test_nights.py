@@ -1,5 +1,6 @@
 """Many nights of one field: a supernova that rises and fades, through clouds, to its light curve and its reports."""
 
+import contextlib
 import json
 import os
 import shutil
@@ -65,8 +66,8 @@ def first(tmp_path_factory):
     stars = [(*sky(star[:2]), ZERO_POINT - 2.5 * np.log10(star[2])) for star in STARS[::3]]
     pd.DataFrame(stars, columns=["ra", "dec", "mag"]).to_csv(folder / "stars.csv", index=False)
     (folder / "frames" / "night-3.fits").rename(folder / "night-3.fits")
-    said = run("scan", "--template", folder / "frames" / "template.fits", folder / "frames", "--out", folder / "out")
-    return folder, said
+    with contextlib.chdir(folder):
+        return folder, again()
 
 
 @pytest.fixture
@@ -79,8 +80,8 @@ def searches(first, tmp_path, monkeypatch):
     return names
 
 
-def again(*options, expect=0):
-    return run("scan", "--template", "frames/template.fits", "frames", *options, "--out", "out", expect=expect)
+def again(*options):
+    return run("scan", "--template", "frames/template.fits", "frames", "--purity", 0.99, *options, "--out", "out")
 
 
 def rows_at(position, name="photometry", folder="out"):
