@@ -53,6 +53,7 @@ def values(data):
         lambda n: f"CHF {n:,.2f}".replace(",", "'"),
         lambda n: f"{n:,.2f} zł".replace(",", "\u202f").replace(".", ","),
         lambda n: f"{n} kg",
+        lambda n: "".join(chr(ord(letter) + 0xFEE0) for letter in str(n)),
         lambda n: f"{n / 1e6}M" if n > 1e5 else f"{n / 1e3}k",
     ],
 )
@@ -60,6 +61,10 @@ def test_numbers_as_accountants_write_them(tmp_path, spell):
     cells = {"amount": list(map(spell, AMOUNTS.tolist()))}
     for data in (read(cells), read_file(tmp_path, cells)):
         np.testing.assert_allclose(values(data)[:, 0], AMOUNTS, rtol=1e-6)
+
+
+def test_a_decimal_comma_elsewhere_shows_that_a_point_marks_thousands(tmp_path):
+    assert values(read_file(tmp_path, {"price": "1.234,5", "count": ["1.286", "7"] * 30}))[0].tolist() == [1234.5, 1286]
 
 
 @pytest.mark.parametrize(("word", "every"), [("unknown", 7), ("inconnu", 2), (".", 3), ("#DIV/0!", 5)])

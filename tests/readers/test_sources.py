@@ -51,7 +51,7 @@ def pixels_of(data):
         gzip.compress("\n".join(map(json.dumps, ROWS)).encode()),
         "\n".join(json.dumps(row, indent=2) for row in ROWS).encode(),
         json.dumps(ROWS, indent=1).encode("utf-16"),
-        json.dumps({"version": 1, "data": ROWS}).encode(),
+        ("```json\n" + json.dumps({"version": 1, "data": ROWS}) + "\n```").encode(),
     ],
     ids=["lines", "gzip", "jq", "array", "wrapped"],
 )

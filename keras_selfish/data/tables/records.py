@@ -12,6 +12,7 @@ from keras_selfish.data.problems import Problems, some
 from keras_selfish.errors import InputError
 
 _START = re.compile(r'\s*(\[\s*)?\{\s*("([^"\\\n]|\\.)*"\s*:|\})')
+_REMARK = re.compile(r"^(```|//)[^\r\n]*", re.MULTILINE)  # a code fence or a comment
 _SPACE = re.compile(r"\s*")
 _SUFFIX = re.compile(r"\.(jsonl?|ndjson)(\.gz)?$", re.IGNORECASE)
 
@@ -30,11 +31,12 @@ class Records:
 
 
 def is_json(body: str, path: Path) -> bool:
+    body = _REMARK.sub("", body[:100_000])
     return bool(_START.match(body) or (_SUFFIX.search(path.name) and body.lstrip()[:1] in ("[", "{")))
 
 
 def read_records(body: str, path: Path) -> Records:
-    found = list(_values(body, path))
+    found = list(_values(_REMARK.sub("", body), path))
     only = found[0][1] if len(found) == 1 else None
     if isinstance(only, list):
         return _checked(Records(only, list(range(1, len(only) + 1)), "array"), path)
@@ -67,8 +69,9 @@ def _values(body: str, path: Path) -> Iterator[tuple[int, Any]]:
         try:
             value, end = decoder.raw_decode(body, start)
         except json.JSONDecodeError as error:
-            begun = f", in the entry that starts in line {line}" * (1 < line < error.lineno)
-            raise InputError(f"{path}, line {error.lineno}: this is not valid JSON ({error.msg}{begun})") from None
+            cause = f"{error.msg.removesuffix(' at')} at character {error.colno}"
+            cause += f", in the entry that starts in line {line}" * (1 < line < error.lineno)
+            raise InputError(f"{path}, line {error.lineno}: this is not valid JSON ({cause})") from None
         except (RecursionError, ValueError):
             raise InputError(f"{path}, line {line}: this JSON is nested too deeply, or has too long a number") from None
         yield line, value

@@ -10,7 +10,7 @@ _LONGEST_UNIT, _SAMPLE = 24, 200
 
 def starts_with_units(names: list[str], columns: list[list[str]]) -> bool:
     """Whether the first row has no id and no label of the others', and a word of its own above the numbers."""
-    worded = numeric = 0
+    worded = unitless = numeric = 0
     for name, column in zip(names, columns, strict=True):
         if len(column) < 4:
             return False
@@ -23,6 +23,7 @@ def starts_with_units(names: list[str], columns: list[list[str]]) -> bool:
                 return False
             numeric += name not in ("id", "label", "gold")
             worded += not cells.is_missing(first) and not recurs
+            unitless += first in ("-", "--")
         elif recurs:
             return False
-    return worded >= max(1, numeric / 2)
+    return worded >= max(1, (numeric - unitless) / 2)

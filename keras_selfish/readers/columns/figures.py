@@ -1,6 +1,7 @@
 """Numbers as people write them: with currencies, units, brackets for a loss, and words where there is none."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -17,6 +18,7 @@ _FIGURE = re.compile(
     r"(?P<digits>[.,]?[0-9](?:[0-9.,'’\s]*[0-9])?[.,]?(?:[eE][+-]?[0-9]+)?)"
     rf"(?P<after>(?:\s*(?:[-+)]|{_CURRENCY})){{0,3}})\s*(?P<unit>(?:[^\W\d_]|°)[^\d\s,;()]{{0,11}})?"
 )
+_NARROW = {code: unicodedata.normalize("NFKC", chr(code)) for code in range(0xFF01, 0xFFE7)}  # full-width forms
 _LAKHS = re.compile(r"[0-9]{1,2}(,[0-9]{2})+,[0-9]{3}(\.[0-9]+)?")
 _CODE = re.compile(r"0[0-9]+|[0-9]{16,}")
 _MULTIPLES = {"k": 1e3, "K": 1e3, "M": 1e6, "B": 1e9, "bn": 1e9}
@@ -36,7 +38,7 @@ class Figure(NamedTuple):
 
 
 def figure_in(cell: str) -> Figure | None:
-    if len(cell) > 60 or not (found := _FIGURE.fullmatch(cell)):
+    if len(cell) > 60 or not (found := _FIGURE.fullmatch(cell.translate(_NARROW))):
         return None
     marks, digits = found["before"] + found["after"], found["digits"]
     digits = digits.replace(",", "") + ".0" * ("." not in digits) if _LAKHS.fullmatch(digits) else digits

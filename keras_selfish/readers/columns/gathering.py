@@ -23,6 +23,7 @@ _ANSWERS = re.compile(
 # Codes with leading zeros, numbers too long for a float, and what only Python takes for a number.
 _NOT_PLAIN = re.compile(r"\n[+-]?0[0-9]|\n[0-9]{16,}\n|_")
 _DOTTED_THOUSANDS = re.compile(r"[+-]?[0-9]{1,3}(\.[0-9]{3})?|")
+_DECIMAL_COMMA = re.compile(r"[+-]?[0-9.]+,([0-9]{1,2}|[0-9]{4,})")
 _BOOLEANS = {"true": 1.0, "false": 0.0}
 Gathered = tuple[dict[str, Column], dict[str, str]]  # the columns, and the kinds that their source states
 
@@ -58,11 +59,13 @@ def of_table(table: Table, rows: np.ndarray) -> Content | None:
         columns, declared = _from_series(((headers[place], typed.column(place).to_pandas()) for place in named), own)
         return _content(columns, declared | dict.fromkeys(own, "text"))
     columns = dict(own)
+    heads = (cell for place in places for cell in table[names[place]][:50])
+    decimal_comma = table.decimal_comma or any(map(_DECIMAL_COMMA.fullmatch, heads))
     for place in places:
         cells = table[names[place]]
         cells = cells if len(rows) == len(cells) else [cells[row] for row in rows.tolist()]
         if table.headers[names[place]] or any(cells):
-            columns[_free(headers[place], columns)] = plain_numbers(cells, table.decimal_comma)
+            columns[_free(headers[place], columns)] = plain_numbers(cells, decimal_comma)
     return _content(columns, dict.fromkeys(own, "text"))
 
 
