@@ -37,7 +37,8 @@ def export(
 def _for_tns(sources: list[Source], folder: Path) -> tuple[list[Path], list[str]]:
     if unseen := [one.name for one in sources if not sky_services.discovery(one)[0]]:
         console.warn(f"These have no sighting with a date and a magnitude, and are left out: {some(unseen)}.")
-    sources, paths = [one for one in sources if one.name not in unseen], []
+    sources = [one for one in sources if one.name not in unseen]
+    paths: list[Path] = []
     for start in range(0, len(sources) or 1, sky_services.TNS_REPORTS):
         paths.append(folder / f"tns{f'-{len(paths) + 1}' * bool(paths)}.json")
         sky_services.write_tns(paths[-1], sources[start : start + sky_services.TNS_REPORTS])
@@ -80,7 +81,7 @@ def _labels(
     return labels, list(dict.fromkeys(said))
 
 
-def _sources(result: ScanResult, labels: Mapping[str, Mapping[str, str]], for_discovery: bool) -> list[Source]:
+def _sources(result: ScanResult, labels: Mapping[str, dict[str, str]], for_discovery: bool) -> list[Source]:
     """With the points that have a flux, a date and a zero point."""
     if not any(map(math.isfinite, result.calibration.zero_points)):
         raise InputError("The scan has no zero point. Give `scan` --reference-stars or --zero-point, and export again.")

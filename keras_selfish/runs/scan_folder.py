@@ -49,7 +49,7 @@ class Scan:
     page_key: str
 
     def save(self, ledger: Ledger) -> None:
-        given, arrays = vars(self.choices), {}
+        given, arrays = vars(self.choices), Arrays()
         for name in _TABLES:
             arrays |= files.nest(name, vars(given[name]) if given[name] else {})
         entry = {"format": FORMAT, **vars(self), "frames": list(map(vars, self.frames))}
@@ -80,7 +80,8 @@ class Scan:
 
     def nights(self, folder: Path) -> list[Night]:
         used = [frame for frame in self.frames if not frame.cause]
-        templates, nights = [frame.template_digest for frame in used], []
+        templates = [frame.template_digest for frame in used]
+        nights: list[Night] = []
         for number, frame in enumerate(used):
             if not frame.science and (found := _read(folder / names_of(frame.key)[0])):
                 nights.append(first_scans.FirstNight.of(frame.name, found, number))

@@ -68,7 +68,8 @@ class Objects:
         """`nights` are in order of time."""
         if len(nights) == 1:
             return self.of_best("score").astype(float)
-        log_odds = evidence.appearance(*(self.sightings[name] for name in ("object", "score", "snr")), self.best)
+        found = self.sightings
+        log_odds = evidence.appearance(found["object"], found["score"], found["snr"], self.best)
         scores = expit(log_odds)
         rows = np.flatnonzero((scores > _HOPELESS) & ~(self.of_best("sharp") & (scores < 0.5)))
         best_night = self.of_best("night")[rows]

@@ -158,7 +158,7 @@ class ScanResult:
         measured = Photometry.measure(self.nights, self.calibration, self.objects, places, own)
         if not placed.all():
             console.warn(f"The frames have no WCS, so {some(targets.names[~placed])} of {targets.path} need x and y.")
-        names, covered = targets.names[placed].tolist(), measured.covered.any(axis=1)
+        names, covered = targets.names[placed].tolist(), measured.covered.sum(axis=1) > 0
         if not covered.all():
             console.warn(f"{targets.path}: no frame covers {some(targets.names[placed][~covered])}.")
         return [

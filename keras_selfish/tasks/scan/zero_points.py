@@ -63,7 +63,7 @@ def calibrate(
         gains = np.where(known, zero_points - np.median((zero_points - gains)[first]), gains)
     if len(series) > 1 and OPTION in sources:
         console.warn("--zero-point is taken to hold for every template and band. Scan them apart if it does not.")
-    if len({nights[number].template for number in np.flatnonzero(~known)}) + known.any() > 1:
+    if len({night.template for night, has in zip(nights, known, strict=True) if not has}) + known.any() > 1:
         console.warn("Without a zero point, each template keeps its own flux scale: do not compare their fluxes.")
     return Calibration(zero_points, errors, sources, counts, 10 ** (0.4 * gains))
 
