@@ -1,5 +1,6 @@
 """The `corrupt` command."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +12,14 @@ from keras_selfish.cli.options import data_options
 @click.command()
 @data_options
 @click.option(
-    "--noise", type=click.Choice(["symmetric", "pair-flip", "missed"]), required=True,
-    help="Any other class, the next class, or (for image-like labels) objects left out.",
+    "--noise", type=click.Choice(["symmetric", "pair-flip", "missed", "decimal"]), required=True,
+    help="symmetric: any other class or tag, or gross errors in numbers. pair-flip: the next class. "
+    "missed: objects or tags left out. decimal: numbers ten times too large.",
 )  # fmt: skip
 @click.option("--rate", type=click.FloatRange(0, 1), required=True, help="The share to spoil, outside gold.")
 @click.option("--out", type=click.Path(file_okay=False, path_type=Path), required=True, help="The folder to write.")
 @click.option("--gold", type=click.IntRange(0), help="Make this many rows gold.  [default: the data's own]")
-@click.option("--paired", is_flag=True, help="Spoil gold's class labels too, and put the right ones in gold_label.")
+@click.option("--paired", is_flag=True, help="Spoil gold's labels too, and put the right ones in gold_label.")
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Seeds the noise and the draw.")
 def corrupt(
     data: str,
@@ -32,12 +34,14 @@ def corrupt(
 ) -> None:
     """Add known noise to right labels, and write the truth apart."""
     from keras_selfish.runs.config import data_settings
+    from keras_selfish.runs.out_folder import new_data_set
     from keras_selfish.tasks import corrupt as library
 
-    made = library.corrupt(data, data_settings(config, overrides), noise, rate, out, gold, seed, paired)
-    what = "objects were left out" if noise == "missed" else "labels were made wrong"
+    staging = partial(new_data_set, command="corrupt", inputs=[data])
+    made = library.corrupt(data, data_settings(config, overrides), noise, rate, out, gold, seed, paired, staging)
+    what = "objects were left out" if made.of_objects else "labels were made wrong"
     state = "have their right label in gold_label" if paired else "are untouched"
     click.echo(f"{made.spoiled:,} of {made.total:,} {what}; {made.gold_rows:,} gold rows {state}.")
     click.echo(f"Wrote {made.data}, and the truth to {made.truth}.")
-    if not made.gold_rows and noise == "missed":
+    if not made.gold_rows and made.of_objects:
         click.echo("With no gold, a run's estimates rest on stand-ins. To keep some rows complete, add --gold N.")

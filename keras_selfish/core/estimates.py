@@ -13,8 +13,8 @@ from keras_selfish.core.numbers import FACTORS, Channel, Scale
 
 # What E2L reads of a row. LABEL and MENDED are NaN where there is none.
 ODDS, FACTOR, LABEL, MENDED, CENTRE, MARGIN, SUPPORT = range(CLUES := 7)
-# What it says: the log odds of a gross error, and three scores. These count from the label over FACTORS[DIVISOR], so that
-# a label which needs no change keeps every digit; or from 0, if DIVISOR is NO_LABEL.
+# What it says: the log odds of a gross error, and three scores. These count from the label over FACTORS[DIVISOR], so
+# that a label which needs no change keeps every digit; or from 0, if DIVISOR is NO_LABEL.
 ODDS_OUT, DIVISOR, ESTIMATE, LOW, HIGH = range(OUTPUTS := 5)
 NO_LABEL = -1
 _PRIOR_WIDTHS = np.array([0.5, 0.5, 0.3, 0.1, 0.5, 0.1])  # of the weights of `_terms`
@@ -58,7 +58,9 @@ class NumberE2L:
         # The interval also holds the reading that was not chosen, unless that is unlikely.
         other = np.where(gross > 0.5, clues[:, LABEL] - origin, guess_ends)
         other = np.where(np.minimum(gross, 1 - gross) > 0.05, other, estimate)
-        return np.c_[clues[:, ODDS] + self.odds_shift, divisor, estimate, np.fmin(low, other[0]), np.fmax(high, other[1])]
+        return np.c_[
+            clues[:, ODDS] + self.odds_shift, divisor, estimate, np.fmin(low, other[0]), np.fmax(high, other[1])
+        ]
 
     def reading(self, clues: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The chance of a gross error, the index of the divisor, and the label's score once divided, or NaN."""
@@ -67,12 +69,25 @@ class NumberE2L:
         return gross, np.where(np.isnan(label), NO_LABEL, clues[:, FACTOR] * (gross > 0.5)), label
 
 
+def as_numbers(outputs: np.ndarray, given: np.ndarray, scale: Scale) -> np.ndarray:
+    """(3, N): the estimate and the ends of its interval, from what E2L said of rows with these labels."""
+    divisor, steps = outputs[:, DIVISOR].astype(int), outputs[:, ESTIMATE:].T
+    start = np.where(divisor == NO_LABEL, scale.inverse(np.zeros(1)), given / FACTORS[divisor])
+    numbers = scale.rounded(scale.inverse(scale(start) + steps), further=2)
+    return np.where((steps == 0) & (divisor >= 0), np.where(divisor == 0, start, scale.rounded(start)), numbers)
+
+
 def _terms(clues: np.ndarray, label: np.ndarray) -> np.ndarray:
     centre = clues[:, CENTRE]
     label = np.where(np.isnan(label), centre, label)
     centre_square, label_square = np.minimum(centre**2, 9), np.minimum(label**2, 9)
     return np.c_[
-        np.ones_like(centre), centre, clues[:, SUPPORT] - centre, centre_square, centre - label, label_square - centre_square
+        np.ones_like(centre),
+        centre,
+        clues[:, SUPPORT] - centre,
+        centre_square,
+        centre - label,
+        label_square - centre_square,
     ]
 
 

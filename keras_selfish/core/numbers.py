@@ -40,6 +40,8 @@ class Scale:
     step: float  # the resolution of the numbers
     stand_ins: np.ndarray  # values such as -999, which mean that there is no number
     heaps: np.ndarray  # values at an end that far more rows have than their neighbours, such as 0 or a cap
+    decimals: int = 12  # that the numbers are written with
+    least: float = -np.inf  # 0 if none is negative
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         return ((np.arcsinh(values / self.knee) if self.knee else values) - self.centre) / self.unit
@@ -47,6 +49,9 @@ class Scale:
     def inverse(self, scores: np.ndarray) -> np.ndarray:
         values = scores.astype(float) * self.unit + self.centre
         return self.knee * np.sinh(np.clip(values, -300, 300)) if self.knee else values
+
+    def rounded(self, values: np.ndarray, further: int = 0) -> np.ndarray:
+        return np.maximum(values, self.least).round(self.decimals + further) + 0.0
 
     def slope(self, values: np.ndarray) -> np.ndarray:
         return (1 / np.hypot(values, self.knee) if self.knee else np.ones_like(values)) / self.unit
@@ -56,17 +61,19 @@ class Scale:
         return np.where(np.isin(values, self.stand_ins), 0, np.clip(self(values), -4, 4))
 
 
-def fit_scale(values: np.ndarray) -> Scale:
-    """From quantiles, which gross errors hardly move."""
+def fit_scale(values: np.ndarray, checked: np.ndarray) -> Scale:
+    """From quantiles, which gross errors hardly move. `checked` numbers are right, so none of them is a stand-in."""
     values = values[~np.isnan(values)]
-    stand_ins = _stand_ins(values)
+    stand_ins = np.setdiff1d(_stand_ins(values), checked)
     values = values[~np.isin(values, stand_ins)]
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) < 2:
         return Scale(0.0, float(distinct.sum()), 1.0, 0.0, stand_ins, distinct[:0])
     beside = np.maximum(np.r_[0, counts[:-1]], np.r_[counts[1:], 0])
     beyond = np.minimum(np.cumsum(counts) - counts, len(values) - np.cumsum(counts))
-    heaps = distinct[(counts > 5 * beside) & (counts > 0.02 * len(values)) & (beyond < 2 * counts) & (beyond < 0.1 * len(values))]
+    heaps = distinct[
+        (counts > 5 * beside) & (counts > 0.02 * len(values)) & (beyond < 2 * counts) & (beyond < 0.1 * len(values))
+    ]
     usual = values[~np.isin(values, heaps)]
     ends = np.quantile(usual, np.add.outer((0.17, 0.5, 0.83), np.linspace(-0.06, 0.06, 13))).mean(axis=1)
     knee = float(np.quantile(np.abs(usual[usual != 0]), 0.02)) if usual.any() and ends[0] >= 0 else 0.0
@@ -76,7 +83,15 @@ def fit_scale(values: np.ndarray) -> Scale:
     low, centre, high = np.quantile(bent, (0.15, 0.5, 0.85))
     unit = max((high - low) / 2, np.diff(np.arcsinh(ends / knee) if knee else ends).mean()) or bent.std()
     step = np.median(np.diff(distinct))
-    return Scale(knee, float(centre), float(unit), float(step), stand_ins, heaps)
+    least = 0.0 if values.min() >= 0 and checked.min(initial=0) >= 0 else -np.inf
+    decimals = max(_decimals(values), _decimals(checked) if len(checked) else 0)
+    return Scale(knee, float(centre), float(unit), float(step), stand_ins, heaps, decimals, least)
+
+
+def _decimals(values: np.ndarray) -> int:
+    """Of nearly all values, since a slipped decimal point adds some."""
+    values = values[:: 1 + len(values) // _MOST_ROWS]
+    return next((count for count in range(40) if np.mean(np.isclose(values.round(count), values, 1e-12, 0)) > 0.9), 40)
 
 
 def _skew(ends: np.ndarray) -> float:
@@ -135,7 +150,11 @@ class Channel:
         centre, spread = self.expect(guesses)
         variances = spread[:, None] ** 2 + labels.least_variance
         squares = (labels.scores - centre[:, None]) ** 2 / variances
-        return np.c_[_student(squares, self.freedom) / np.sqrt(variances) * labels.stretch, labels.blind], squares, variances
+        return (
+            np.c_[_student(squares, self.freedom) / np.sqrt(variances) * labels.stretch, labels.blind],
+            squares,
+            variances,
+        )
 
 
 @dataclass(frozen=True)
@@ -181,7 +200,12 @@ def _fit_mixture(guesses: np.ndarray, values: np.ndarray, scale: Scale, apart: f
     count = guesses.shape[1]
     counts = np.histogram(scale(values), len(_GRID), (_GRID[0], _GRID[-1]))[0] / max(1, len(values))
     cell = _GRID[1] - _GRID[0]
-    density = gaussian_filter1d(counts, max(0.2, np.median(scale.slope(values)) * scale.step / 2 if len(values) else 0) / cell) / cell
+    density = (
+        gaussian_filter1d(
+            counts, max(0.2, np.median(scale.slope(values)) * scale.step / 2 if len(values) else 0) / cell
+        )
+        / cell
+    )
     shares = np.r_[0.8, np.full(len(_DECIMALS), 0.01), np.full(2 * len(_UNITS), 0.001), 0.01, 0.01]
     channel = Channel(
         np.r_[np.full(count, 1 / count), 0], np.zeros(4), 4.0, shares, np.arange(len(shares)) > 0, density, np.zeros(2)
@@ -231,12 +255,14 @@ def _improved(channel: Channel, guesses: np.ndarray, labels: _Labels, toll: floa
 def without_gross_errors(
     leave_out: LeaveOut, guesses: np.ndarray, values: np.ndarray, scale: Scale, apart: float
 ) -> np.ndarray:
-    """(N,) targets in which likely gross errors, and missing labels, give way to the guess. The first guess is refitted."""
+    """(N,) targets in which gross errors and gaps give way to the guess. The first guess is refitted once."""
     guesses = guesses.copy()
     for last in (False, True):
         channel = fit_channel(guesses, values, scale, apart)
         (centre, spread), (odds, factor) = channel.expect(guesses), channel.judge(guesses, values, scale)
-        scores = np.where(np.isnan(values) | (odds > 0) & (factor == 0), centre, scale(values / FACTORS[factor * (odds > 0)]))
+        scores = np.where(
+            np.isnan(values) | (odds > 0) & (factor == 0), centre, scale(values / FACTORS[factor * (odds > 0)])
+        )
         reach = np.where(np.isin(values, scale.heaps), np.inf, 5 * (spread + _LEAST_SPREAD))
         targets = centre + np.clip(scores - centre, -reach, reach)
         if not last:

@@ -17,7 +17,6 @@ _PARTNERS = 4
 _MOST_ITEMS = 300_000
 _LEAST_RATE = 0.002
 _ROUNDS = 4
-_MARGIN = 0.05
 _WORTH_TRAINING = 0.08  # the share of tags that the channel doubts, from which on self-training pays
 # A rate counts from the first of these multiples of what overlap could pass for, and in full from the second.
 CAUTIOUS, USUAL, BOLD = (2.0, 4.0), (0.9, 1.6), (0.0, 0.6)
@@ -41,7 +40,7 @@ class Belief:
 
 
 @dataclass(frozen=True)
-class TagChannel:
+class Channel:
     mean: np.ndarray  # (guesses, tags)
     unit: np.ndarray
     alone: Belief  # from the guesses
@@ -64,16 +63,17 @@ class TagChannel:
         return self.together.logits(self.with_others(self.terms(guesses), given)), self.together.evidence(given)
 
 
-def fit_channel(guesses: np.ndarray, given: np.ndarray, caution: Caution) -> TagChannel:
-    """From (N, guesses, tags) and the (N, tags) labels of rows that have one."""
-    every = 1 + len(given) // max(2000, _MOST_ITEMS // given.shape[1])
-    guesses, given = guesses[::every].astype(float), given[::every]
+def fit_channel(guesses: np.ndarray, given: np.ndarray, caution: Caution) -> Channel:
+    """From (N, guesses, tags), and (N, tags) labels that are negative in a row without one."""
+    rows = np.flatnonzero(given[:, 0] >= 0)
+    rows = rows[:: 1 + len(rows) // max(2000, _MOST_ITEMS // given.shape[1])]
+    guesses, given = (guesses[rows].astype(float), given[rows]) if len(rows) else (guesses[:1], 0 * given[:1])
     count, tags = guesses.shape[1:]
     share = (given.sum(axis=0) + 0.5) / (len(given) + 1)
     # A perfect guess then differs by 1 between rows with and without the tag.
     unit = (guesses.std(axis=0) + 1e-4) / np.sqrt(share * (1 - share))
     nothing = Belief(np.empty((tags, 0)), np.empty((tags, 2)))
-    channel = TagChannel(guesses.mean(axis=0), unit, nothing, np.empty((tags, 0), int), nothing)
+    channel = Channel(guesses.mean(axis=0), unit, nothing, np.empty((tags, 0), int), nothing)
     terms = channel.terms(guesses)
     alone = _fit_belief(terms, given, count, caution)
     channel = replace(channel, alone=alone, partners=_partners(given - _expected(alone, terms)))
@@ -106,7 +106,9 @@ def _fit_belief(terms: np.ndarray, given: np.ndarray, guesses: int, caution: Cau
     errors = missed + false / (false + (1 - missed) * present + 1e-9)
     errors = np.maximum(errors - 2 * np.sqrt(errors / present), np.average(errors, 0, present))
     rates = most.rates * np.interp(errors / overlap, caution, (0, 1))[:, None]
-    return _fit(terms, given, guesses, np.maximum(rates, _LEAST_RATE * np.c_[np.ones(len(rates)), given.mean(axis=0) + 1e-3]))
+    return _fit(
+        terms, given, guesses, np.maximum(rates, _LEAST_RATE * np.c_[np.ones(len(rates)), given.mean(axis=0) + 1e-3])
+    )
 
 
 def _fit(terms: np.ndarray, given: np.ndarray, guesses: int, rates: np.ndarray | None = None) -> Belief:
@@ -121,7 +123,7 @@ def _fit(terms: np.ndarray, given: np.ndarray, guesses: int, rates: np.ndarray |
     point = np.tile(start, (tags, 1))
     point[:, 0], point[:, -1] = logit(share), np.minimum(logit(share), 0) - 2
     free = count + 2 * (rates is None)
-    for turn in range(25 if rates is None else 12):
+    for _ in range(25 if rates is None else 12):
         current = _MOST_RATES * expit(point[:, count:]) if rates is None else rates
         missed, added = current.T[..., None]
         chances = expit((terms @ point[:, :count, None])[..., 0])
@@ -133,7 +135,9 @@ def _fit(terms: np.ndarray, given: np.ndarray, guesses: int, rates: np.ndarray |
         weighted = (slopes / (expected * (1 - expected) + 1e-9)[..., None]).transpose(0, 2, 1)
         centre = np.where(shared, (point.sum(axis=0) + 0.3 * start) / (tags + 0.3), 0)
         pull = ((centre - point) / widths**2)[:, :free, None]
-        step = np.linalg.solve(weighted @ slopes + np.diag(widths[:free] ** -2), weighted @ (given - expected)[..., None] + pull)[..., 0]
+        step = np.linalg.solve(
+            weighted @ slopes + np.diag(widths[:free] ** -2), weighted @ (given - expected)[..., None] + pull
+        )[..., 0]
         point[:, :free] += step / np.maximum(1, np.abs(step).max(axis=1, keepdims=True) / 2)
         # A guess that never saw a row falls as that row's label rises, so a negative weight could read the label back.
         point[:, 1 : 1 + guesses] = np.maximum(point[:, 1 : 1 + guesses], 0)
@@ -144,7 +148,7 @@ def self_train(leave_out: LeaveOut, guesses: np.ndarray, given: np.ndarray, caut
     """Targets that follow the belief, to which the first guess is refitted in turn. None if the labels look right."""
     guesses, labelled = guesses.copy(), given[:, 0] >= 0
     for turn in range(_ROUNDS):
-        channel = fit_channel(guesses[labelled], given[labelled], caution)
+        channel = fit_channel(guesses, given, caution)
         targets = expit(np.add(*channel.clues(guesses, given)))
         if not turn and np.abs(targets - given)[labelled].sum() < _WORTH_TRAINING * given[labelled].sum():
             return None
@@ -203,13 +207,15 @@ def _regress(terms: np.ndarray, cells: np.ndarray, truth: np.ndarray, count: int
         slope = np.r_[excess @ terms, np.bincount(cells, excess, count)]
         return np.logaddexp(0, logits).sum() - logits @ truth + strain @ strain / 2, slope * width + strain
 
-    best = centre + width * minimize(cost, np.zeros(len(centre)), jac=True, method="L-BFGS-B", options={"maxiter": 200}).x
+    best = (
+        centre + width * minimize(cost, np.zeros(len(centre)), jac=True, method="L-BFGS-B", options={"maxiter": 200}).x
+    )
     return best[: len(_PRIOR)], best[len(_PRIOR) :]
 
 
-def decide(chances: np.ndarray, given: np.ndarray, threshold: float) -> np.ndarray:
-    """(N, tags) int8. A given label stands unless its chance is clearly on the other side of the threshold."""
-    return (chances > threshold + _MARGIN * np.select([given > 0, given == 0], [-1, 1])).astype(np.int8)
+def decide(chances: np.ndarray, given: np.ndarray, threshold: float, margin: float) -> np.ndarray:
+    """(N, tags) int8. A given label stands unless its chance is beyond the threshold by the margin."""
+    return (chances > threshold + margin * np.select([given > 0, given == 0], [-1, 1])).astype(np.int8)
 
 
 def best_threshold(chances: np.ndarray) -> float:

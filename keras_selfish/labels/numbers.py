@@ -49,6 +49,9 @@ class NumberLabels(ValueLabels):
         old, new = column(cells, "label", set()), column(checked, "gold_label", decimal_marks(cells))
         return cls.checked(old, new, {}, gold, where, problems)
 
+    def values_of(self, cells: Sequence[str], where: Where, problems: Problems) -> np.ndarray:
+        return self.read(cells, [""] * len(cells), np.zeros(len(cells), bool), where, problems).given
+
     def like_array(self, array: np.ndarray) -> Self:
         dtype = array.dtype if array.dtype.kind in "uif" else np.dtype(float)
         return dataclasses.replace(self, form={"dtype": dtype.str, "shape": list(array.shape[1:])})

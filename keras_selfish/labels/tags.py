@@ -52,7 +52,7 @@ class TagLabels(ValueLabels):
         separator, width = _separator(cells), _multi_hot_width(cells)
         names = list(known["tags"] if known else (headers or map(str, range(width))) if width else ())
         if width and width != len(names):
-            raise InputError(f"The labels have {width:,} columns, but the run learnt {len(names):,} tags")
+            raise InputError(f"The labels have {width:,} columns, but there are {len(names):,} tags")
 
         def column(texts: Sequence[str], name: str, empty: list[str] | None) -> list[list[str] | None]:
             mark, multi_hot = _separator(texts) or separator, bool(names) and _multi_hot_width(texts) == len(names)
@@ -76,6 +76,15 @@ class TagLabels(ValueLabels):
         _check_names(names, counts, [[*(a or ()), *(b or ())] for a, b in zip(old, new, strict=True)], where, problems)
         form = {"tags": names, "separator": separator, "multi_hot": bool(width)}
         return cls.checked(_multi_hot(old, names), _multi_hot(new, names), form, gold, where, problems)
+
+    def values_of(self, cells: Sequence[str], where: Where, problems: Problems) -> np.ndarray:
+        with console.silenced():
+            other = self.read(cells, [""] * len(cells), np.zeros(len(cells), bool), where, problems, headers=self.names)
+        places = self._places | {}
+        order = [places.setdefault(_loosely(name), len(places)) for name in other.names]
+        values = np.zeros((len(cells), len(places)), np.int8)
+        values[:, order], values[~other.has_label] = other.given[:, : len(order)], self.blank
+        return values
 
     def like_array(self, array: np.ndarray) -> Self:
         return dataclasses.replace(self, form=self.form | {"dtype": array.dtype.str}) if array.ndim == 2 else self

@@ -46,6 +46,10 @@ class ValueLabels(Labels):
     def parse(self, text: str) -> Any:
         """The reverse of `text`, for what a person typed. Raises InputError."""
 
+    @abstractmethod
+    def values_of(self, cells: Sequence[str], where: Where, problems: Problems) -> np.ndarray:
+        """Another column of such labels, like `given`. Tags that the data lacks get further columns."""
+
     @classmethod
     def checked(
         cls, old: np.ndarray, new: np.ndarray, form: Scheme, gold: np.ndarray, where: Where, problems: Problems

@@ -61,7 +61,7 @@ def check_objects(objects: Sequence[str], gold: np.ndarray, where: Where, proble
 
 def has_features(dataset: Dataset[Labels]) -> bool:
     """Whether the kernel recipe can learn from it."""
-    return dataset.labels.takes_features and len(dataset.x.shape) == 2
+    return dataset.labels.needs_features or (dataset.labels.takes_features and len(dataset.x.shape) == 2)
 
 
 def check_gold(dataset: Dataset[Labels], needed: bool = False) -> None:

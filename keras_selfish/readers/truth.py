@@ -17,10 +17,11 @@ from keras_selfish.data.scaling import check_numeric
 from keras_selfish.data.tables import read_table
 from keras_selfish.data.tables.cells import is_number
 from keras_selfish.errors import InputError
-from keras_selfish.labels import class_names
 from keras_selfish.labels.classes import ClassLabels
+from keras_selfish.labels.kinds import label_cells
 from keras_selfish.labels.masks import MaskLabels
 from keras_selfish.labels.sources import SourceLabels
+from keras_selfish.labels.values import ValueLabels
 from keras_selfish.readers import arrays, streams
 from keras_selfish.readers.inventory import is_npz
 from keras_selfish.sky.catalogs.positions import read_positions
@@ -29,18 +30,8 @@ from keras_selfish.sky.catalogs.positions import read_positions
 def read_true_classes(path: Path, dataset: Dataset[ClassLabels]) -> np.ndarray:
     """(N,) class indices. A true class that the data lacks gets an index beyond its class names."""
     given = dataset.labels
-    if is_npz(path):
-        y = streams.open_npz(path, "y")
-        ids, texts = _npz_ids(path, y), class_names.label_texts(y.whole(), y.name)
-    else:
-        table = read_table(path)
-        by_file = "file" in table and "id" not in table
-        ids, texts = [name.replace("\\", "/") for name in table["file"]] if by_file else table["id"], table["label"]
-    truth: dict[str, str] = {}
-    for id_, text in zip(ids, texts, strict=True):
-        if text and truth.setdefault(id_, text) != text:
-            raise InputError(f"{path} gives id {quoted(id_)} two labels")
-    _check_covered(path, dataset, truth)
+    truth = _true_cells(path, "classes")
+    _check_covered(path, dataset, {id_ for id_, text in truth.items() if text})
     index = {name: number for number, name in enumerate(given.names)}
     numbers = {float(name): number for name, number in index.items() if is_number(name)}
     true = given.given.copy()
@@ -52,6 +43,36 @@ def read_true_classes(path: Path, dataset: Dataset[ClassLabels]) -> np.ndarray:
     if unknown:
         console.warn(f"{path} has classes that the data lacks, whose rows count as wrong: {some(unknown)}")
     return true
+
+
+def read_true_values(path: Path, dataset: Dataset[ValueLabels], rows: np.ndarray) -> np.ndarray:
+    """The numbers or tags of these rows."""
+    truth, ids, problems = _true_cells(path, dataset.labels.flag), dataset.ids[rows].tolist(), Problems()
+    values = dataset.labels.values_of(
+        [truth.get(id_, "") for id_ in ids], lambda at: f"{path}, id {quoted(ids[at])}", problems
+    )
+    problems.raise_if_any()
+    if missing := [
+        id_ for id_, found in zip(ids, dataset.labels.present(values), strict=True) if not found or id_ not in truth
+    ]:
+        raise InputError(f"{path} has no truth for {len(missing):,} of the ids in the data: {some(missing)}")
+    return values
+
+
+def _true_cells(path: Path, task: str) -> dict[str, str]:
+    if is_npz(path):
+        y = streams.open_npz(path, "y")
+        ids, texts = _npz_ids(path, y), label_cells(y.whole(), y.name, task)
+    else:
+        table = read_table(path)
+        by_file = "file" in table and "id" not in table
+        ids, texts = [name.replace("\\", "/") for name in table["file"]] if by_file else table["id"], table["label"]
+    truth = dict.fromkeys(ids, "")
+    for id_, text in zip(ids, texts, strict=True):
+        if text and truth[id_] not in ("", text):
+            raise InputError(f"{path} gives id {quoted(id_)} two labels")
+        truth[id_] = text or truth[id_]
+    return truth
 
 
 def read_true_sources(path: Path, dataset: Dataset[SourceLabels]) -> SourceLabels:

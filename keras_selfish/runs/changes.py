@@ -167,6 +167,11 @@ class _Command:
 
 def _check_recipe(config: Config, dataset: Dataset, own_model: bool) -> None:
     if config.classes.method != "kernel":
+        if dataset.labels.needs_features:
+            raise InputError(
+                f"No network is trained on {dataset.labels.description}. Leave out the recipe, the model and the "
+                "settings of networks. Your own model can take part through its predictions, as pred_probs."
+            )
         if dataset.labels.can_lack_gold and (dataset.gold.any() or config.classes.method == "paper"):
             check_gold(dataset, needed=True)  # reading the data asks less of it
     elif own_model or not has_features(dataset):

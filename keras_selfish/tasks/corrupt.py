@@ -4,7 +4,8 @@ import dataclasses
 import functools
 import os
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,8 @@ from keras_selfish.data.rows import FileRows
 from keras_selfish.data.tables import Table, write_table
 from keras_selfish.errors import InputError
 from keras_selfish.labels import noise
-from keras_selfish.labels.classes import UNLABELLED, ClassLabels
+from keras_selfish.labels.classes import UNLABELLED
+from keras_selfish.labels.kinds import kind_of
 from keras_selfish.labels.sources import SourceLabels
 from keras_selfish.readers import inventory, load
 from keras_selfish.readers.columns import gathering
@@ -28,6 +30,10 @@ from keras_selfish.readers.streams import Stream, stream_of, write_npz
 from keras_selfish.settings import DataSettings
 
 _CLASS_NOISE = {"symmetric": noise.symmetric, "pair-flip": noise.pair_flip}
+_VALUE_NOISE = {
+    "numbers": {"symmetric": noise.gross_errors, "decimal": noise.times_ten},
+    "tags": {"symmetric": noise.moved_tags, "missed": noise.missed_tags},
+}
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,7 @@ class Corruption:
     spoiled: int  # labels made wrong, or objects left out
     total: int  # labels or objects outside gold
     gold_rows: int
+    of_objects: bool = False
 
 
 @dataclass(frozen=True)
@@ -48,6 +55,7 @@ class _Job:
     data: Path
     truth: Path
     scratch: Path
+    out: Path  # where the files will be, which paths in them start from
     cells: Mapping[str, Any] | None = None  # by header, of a table of features or text
 
     def gold(self, own: np.ndarray, groups: np.ndarray, strata: np.ndarray) -> np.ndarray:
@@ -59,8 +67,9 @@ class _Job:
             console.warn("The source's own gold rows are replaced by a new draw; all its labels are taken as right.")
         return draw_gold(self.gold_count, groups, strata, self.rng)
 
-    def done(self, spoiled: np.ndarray, gold: np.ndarray) -> Corruption:
-        return Corruption(self.data, self.truth, int(spoiled.sum()), len(spoiled), int(gold.sum()))
+    def done(self, spoiled: np.ndarray, gold: np.ndarray, of_objects: bool = False) -> Corruption:
+        data, truth = self.out / self.data.name, self.out / self.truth.name
+        return Corruption(data, truth, int(spoiled.sum()), len(spoiled), int(gold.sum()), of_objects)
 
 
 def corrupt(
@@ -72,11 +81,13 @@ def corrupt(
     gold: int | None = None,
     seed: int = 0,
     paired: bool = False,
+    staging: Callable[[Path], AbstractContextManager[Path]] = nullcontext,
 ) -> Corruption:
-    """Spoil the share `rate` of the labels outside gold, by `symmetric`, `pair-flip` or `missed` noise.
+    """Spoil the share `rate` of the labels outside gold, by the noise of that `kind`.
 
     `gold` replaces the source's gold rows: with the last so many of IDX and TFDS, and else with a stratified draw.
-    With `paired`, class labels are spoiled in gold too, and the right ones go to `gold_label`.
+    With `paired`, labels are spoiled in gold too, and the right ones go to `gold_label`.
+    `staging` gives the folder to write in, from which it moves the files to `out`.
     """
     source, problems = str(source), Problems()
     if gold is not None and (
@@ -86,24 +97,28 @@ def corrupt(
     elif gold is not None:
         settings = dataclasses.replace(settings, gold_rows=0)
     contents = inventory.list_source(source, settings, problems)
-    kinds = ["missed"] if "science" in contents.table or contents.maps else list(_CLASS_NOISE)
+    of_objects = "science" in contents.table or bool(contents.maps)
+    label_kind = kind_of(contents.table.get("label"), settings.task).kind
+    kinds = ["missed"] if of_objects else list(_VALUE_NOISE.get(label_kind, _CLASS_NOISE))
     if kind not in kinds:
         raise InputError(f"The noise for the labels of {source} is {' or '.join(kinds)}; received {kind!r}")
-    if paired and kind == "missed":
-        raise InputError("Paired gold is for class labels, whose noise is symmetric or pair-flip")
+    if paired and of_objects:
+        raise InputError("Paired gold is for class labels, numbers or tags")
     data = out / ("data.npz" if contents.x else "data.csv")
     truth = out / ("truth.npz" if contents.maps else "truth.csv")
     _check_output(source, settings, data, truth)
     out.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".scratch-", dir=out) as scratch:
-        job = _Job(kind, rate, gold, np.random.default_rng(seed), data, truth, Path(scratch))
+    with staging(out) as stage, tempfile.TemporaryDirectory(prefix=".scratch-", dir=out) as scratch:
+        job = _Job(
+            kind, rate, gold, np.random.default_rng(seed), stage / data.name, stage / truth.name, Path(scratch), out
+        )
         if "science" in contents.table:
             return _miss_sources(job, contents.table, load.decode(contents, settings, job.scratch, problems))
         keep = inventory.first_rows(contents.table, settings.max_rows)
         table = contents.table.take(np.flatnonzero(keep).tolist())
-        own_gold, groups, classes = load.check_rows(table, problems)
+        own_gold, groups, labels = load.check_rows(table, problems, task=settings.task)
         problems.raise_if_any()
-        mask = job.gold(own_gold, groups, classes.given if classes else np.zeros(len(table)))
+        mask = job.gold(own_gold, groups, labels.strata() if labels else np.zeros(len(table)))
         arrays: dict[str, Stream | np.ndarray] = {"id": np.array(table["id"]), "gold": mask}
         if "object" in table:
             arrays["object"] = np.array(table["object"])
@@ -113,8 +128,8 @@ def corrupt(
         elif contents.cells is not None:
             content = None if settings.array else gathering.of_table(contents.cells, np.flatnonzero(keep))
             job = dataclasses.replace(job, cells=content.columns if content else {})
-        if classes:
-            return _flip_classes(job, table, classes, mask, arrays, paired)
+        if labels:
+            return _spoil_labels(job, table, labels, mask, arrays, paired)
         assert contents.maps
         return _miss_patches(job, contents.maps.store(job.scratch / "maps.npy", keep), mask, arrays)
 
@@ -128,35 +143,44 @@ def _check_output(source: str, settings: DataSettings, data: Path, truth: Path) 
             raise InputError(f"Writing to {data.parent} would change the input {path}; choose another folder")
 
 
-def _flip_classes(
-    job: _Job,
-    table: Table,
-    classes: ClassLabels,
-    gold: np.ndarray,
-    arrays: dict[str, Stream | np.ndarray],
-    paired: bool,
+def _spoil_labels(
+    job: _Job, table: Table, labels: Any, gold: np.ndarray, arrays: dict[str, Stream | np.ndarray], paired: bool
 ) -> Corruption:
-    gold &= classes.given != UNLABELLED
-    noisy = classes.given.copy()
-    noisy[~gold] = _CLASS_NOISE[job.kind](noisy[~gold], job.rate, len(classes.names), job.rng)
-    if paired:
-        noisy[gold] = _CLASS_NOISE[job.kind](noisy[gold], job.rate, len(classes.names), job.rng)
-    names = np.array([*classes.names, ""])  # UNLABELLED indexes the last
-    checked = {"gold_label": np.where(gold, names[classes.given], "")} if paired else {}
+    gold &= labels.has_label
+    values = labels.given.copy()
+    for rows in (~gold, gold)[: 1 + paired]:
+        if noises := _VALUE_NOISE.get(labels.kind):
+            values[rows] = noises[job.kind](values[rows], job.rate, job.rng)
+        else:
+            values[rows] = _CLASS_NOISE[job.kind](values[rows], job.rate, len(labels.names), job.rng)
+    right, noisy = (
+        np.array([one.of_row(row) or "" for row in range(len(gold))])
+        for one in (labels, dataclasses.replace(labels, given=values))
+    )
+    checked = {"gold_label": np.where(gold, right, "")} if paired else {}
     if "x" in arrays:
-        whole_numbers = all(name.isascii() and name.isdigit() and str(int(name[:18])) == name for name in classes.names)
-        values = np.array([*map(int, classes.names), UNLABELLED]) if whole_numbers else names
-        write_npz(job.data, arrays | {"y": values[noisy]} | checked)
+        write_npz(job.data, arrays | {"y": _as_array(noisy, values)} | checked)
     elif job.cells is not None:
         own = {header: cells for header, cells in job.cells.items() if header not in ("id", "object")} | checked
-        rows = zip(table["id"], names[noisy], gold, table.get("object"), *own.values(), strict=True)
+        rows = zip(table["id"], noisy, gold, table.get("object"), *own.values(), strict=True)
         write_table(job.data, ["id", "label", "gold", "object", *own], rows)
     else:
-        paths = _relative(table, "file", job.data.parent)
-        rows = zip(table["id"], paths, names[noisy], gold, table.get("object"), *checked.values(), strict=True)
+        paths = _relative(table, "file", job.out)
+        rows = zip(table["id"], paths, noisy, gold, table.get("object"), *checked.values(), strict=True)
         write_table(job.data, ["id", "file", "label", "gold", "object", *checked], rows)
-    write_table(job.truth, ["id", "label"], zip(table["id"], names[classes.given], strict=True))
-    return job.done((noisy != classes.given)[~gold & (noisy != UNLABELLED)], gold)
+    write_table(job.truth, ["id", "label"], zip(table["id"], right, strict=True))
+    return job.done((noisy != right)[~gold & labels.has_label], gold)
+
+
+def _as_array(cells: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Numbers and whole class numbers are stored as such."""
+    if values.dtype.kind == "f":
+        return values
+    names = set(cells.tolist()) - {""}
+    whole = values.ndim == 1 and all(
+        name.isascii() and name.isdigit() and str(int(name[:18])) == name for name in names
+    )
+    return np.where(cells == "", str(UNLABELLED), cells).astype(np.int64) if whole else cells
 
 
 def _miss_sources(job: _Job, table: Table, dataset: Dataset[SourceLabels]) -> Corruption:
@@ -175,11 +199,11 @@ def _miss_sources(job: _Job, table: Table, dataset: Dataset[SourceLabels]) -> Co
 
     lines = {id_: line for line, id_ in reversed(list(enumerate(table["id"])))}
     table = table.take(lines[id_] for id_ in dataset.ids.tolist())
-    pairs = list(zip(*(_relative(table, name, job.data.parent) for name in ("science", "template")), strict=True))
+    pairs = list(zip(*(_relative(table, name, job.out) for name in ("science", "template")), strict=True))
     rows = ([dataset.ids[row], *pairs[row], *xy, gold[row], given.objects[row]] for row, xy in entries(~left_out))
     write_table(job.data, ["id", "science", "template", "x", "y", "gold", "object"], rows)
     write_table(job.truth, ["id", "x", "y"], ([dataset.ids[row], *xy] for row, xy in entries(np.ones_like(left_out))))
-    return job.done(np.isin(np.unique(objects[in_doubt]), objects[left_out]), gold)
+    return job.done(np.isin(np.unique(objects[in_doubt]), objects[left_out]), gold, of_objects=True)
 
 
 def _miss_patches(job: _Job, maps: FileRows, gold: np.ndarray, arrays: dict[str, Stream | np.ndarray]) -> Corruption:
@@ -203,7 +227,7 @@ def _miss_patches(job: _Job, maps: FileRows, gold: np.ndarray, arrays: dict[str,
 
     write_npz(job.data, arrays | {"y": Stream("y", maps.shape, maps.dtype, spoiled)})
     write_npz(job.truth, {"id": arrays["id"], "y": stream_of(maps)})
-    return job.done(left_out, gold)
+    return job.done(left_out, gold, of_objects=True)
 
 
 def _relative(table: Table, name: str, folder: Path) -> list[str]:

@@ -101,7 +101,9 @@ class NumberOutputs(ValueOutputs):
     def _errors(self) -> np.ndarray:
         """What went wrong with each label that E2L changed."""
         given, rows, errors = self.data.labels.given, self.open_rows, np.full(len(self.data), "", object)
-        names = np.array([*map(_factor_name, FACTORS), "far from the model"], object)[self._outputs[:, DIVISOR].astype(int)]
+        names = np.array([*map(_factor_name, FACTORS), "far from the model"], object)[
+            self._outputs[:, DIVISOR].astype(int)
+        ]
         names[np.isin(given[rows], self.channel.scale.stand_ins)] = "stand-in"
         errors[rows] = np.where((self.changed & self.data.labels.has_label)[rows], names, "")
         return errors
@@ -109,4 +111,8 @@ class NumberOutputs(ValueOutputs):
 
 def _factor_name(factor: float) -> str:
     size = max(abs(factor), 1 / abs(factor))
-    return "wrong sign" if factor < 0 else f"too {'large' if factor > 1 else 'small'} by a factor of {round(size, 2):,.10g}"
+    return (
+        "wrong sign"
+        if factor < 0
+        else f"too {'large' if factor > 1 else 'small'} by a factor of {round(size, 2):,.10g}"
+    )

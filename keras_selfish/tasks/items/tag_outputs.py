@@ -64,7 +64,9 @@ class TagOutputs(ValueOutputs):
     def findings(self) -> Findings:
         lines = self._by_tag
         added, removed = (sum(line[key] for line in lines) for key in ("added", "removed"))
-        busiest = sorted((one for one in lines if one["added"] or one["removed"]), key=lambda one: -one["added"] - one["removed"])
+        busiest = sorted(
+            (one for one in lines if one["added"] or one["removed"]), key=lambda one: -one["added"] - one["removed"]
+        )
         most = ", ".join(f"{quoted(one['tag'])} (+{one['added']:,}, -{one['removed']:,})" for one in busiest[:3])
         sentences = [f"Tags added: {added:,}. Tags removed: {removed:,}. Most were of {most}."] * bool(busiest)
         return Findings(sentences, {"tags": self.tag_names, "added": added, "removed": removed}, [])
@@ -86,7 +88,9 @@ class TagOutputs(ValueOutputs):
             "repaired": int(np.sum((old != new) & (new == right))),
             "spoiled": int(np.sum((old != new) & (old == right))),
         }
-        said = "Tags repaired: {repaired:,}. Tags spoiled: {spoiled:,}. The model alone has {baseline:.1%}.".format(**metrics)
+        said = "Tags repaired: {repaired:,}. Tags spoiled: {spoiled:,}. The model alone has {baseline:.1%}.".format(
+            **metrics
+        )
         return Findings([said], metrics, [])
 
     @cached_property
@@ -98,14 +102,19 @@ class TagOutputs(ValueOutputs):
         columns = {"tag": self.tag_names} | {name: one.sum(axis=0).tolist() for name, one in counts.items()}
         expected = {"expected_missed": chances * ~old, "expected_wrong": (1 - chances) * old}
         columns |= {name: one.sum(axis=0, dtype=float).round(1).tolist() for name, one in expected.items()}
-        lines: list[dict[str, Any]] = [dict(zip(columns, line, strict=True)) for line in zip(*columns.values(), strict=True)]
+        lines: list[dict[str, Any]] = [
+            dict(zip(columns, line, strict=True)) for line in zip(*columns.values(), strict=True)
+        ]
         return sorted(lines, key=lambda line: -line["expected_missed"] - line["expected_wrong"])
 
     def _suspects(self) -> list[tuple[Any, ...]]:
         rows, lines = self.data.labels.labelled(self.open_rows), []
         for tag, name in enumerate(self.tag_names):
             old = self.data.labels.given[rows, tag]
-            doubt, changed = 1 - _chance_of(old, self.chances[rows, tag].astype(float)), old != self.repairs.labels[rows, tag]
+            doubt, changed = (
+                1 - _chance_of(old, self.chances[rows, tag].astype(float)),
+                old != self.repairs.labels[rows, tag],
+            )
             shown = np.lexsort((-doubt, ~changed))[: changed.sum() + min(_SUSPECTS_OF_A_TAG, len(rows) // 10)]
             lines += [
                 (self.data.ids[rows[at]], name, "wrong" if old[at] else "missed", round(doubt[at], 6), changed[at])

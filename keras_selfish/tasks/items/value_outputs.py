@@ -12,6 +12,7 @@ import numpy as np
 from keras_selfish import console
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.tables import write_table
+from keras_selfish.data.tables.cells import value_text
 from keras_selfish.exports.labels import write_labels
 from keras_selfish.exports.original import Original
 from keras_selfish.readers.truth import read_true_values
@@ -139,11 +140,14 @@ class ValueOutputs(Outputs):
     def write(self, folder: Path) -> list[Path]:
         columns = self._columns(self.cells(self.first_given), self.cells(self.repairs.labels))
         columns |= {name: columns[name].round(6) for name in ("confidence", "given_confidence")}
-        write_table(folder / "labels.csv", list(columns), zip(*columns.values(), strict=True))
+        cells = (map(value_text, one.tolist()) if one.dtype.kind == "f" else one for one in columns.values())
+        write_table(folder / "labels.csv", list(columns), zip(*cells, strict=True))
         return [folder / "labels.csv"]
 
     def export(self, original: Original) -> Findings:
-        paths = write_labels(original, self.exported(self.repairs.labels), self.exported(self.first_given), self.tag_names)
+        paths = write_labels(
+            original, self.exported(self.repairs.labels), self.exported(self.first_given), self.tag_names
+        )
         return Findings([f"{self.changed.sum():,} of {len(self.data):,} rows have a new label."], {}, paths)
 
     def answers(self) -> Answers:
@@ -168,14 +172,22 @@ class ValueOutputs(Outputs):
             return Report("", [], gallery=gallery)
         if figures["basis"] == "none":
             trust = [Figure(f"{name} now", None, note="Needs a fair sample of gold", unit=self.unit)]
-            return Report("", [], trust, gallery=gallery, sample_note="About 200 checks of the random sample would measure it.")
-        shown = {f"{name} now": "after", f"{name} of the given labels": "before", "Truth within its interval": "coverage"}
+            return Report(
+                "", [], trust, gallery=gallery, sample_note="About 200 checks of the random sample would measure it."
+            )
+        shown = {
+            f"{name} now": "after",
+            f"{name} of the given labels": "before",
+            "Truth within its interval": "coverage",
+        }
         trust = [
             Figure(title, one["value"], (one["low"], one["high"]), unit="share" if key == "coverage" else self.unit)
             for title, key in shown.items()
             if (one := figures.get(key))
         ]
-        trust.append(Figure("Held-out gold rows", figures["held_out_gold_rows"], note="Behind every estimate", unit="count"))
+        trust.append(
+            Figure("Held-out gold rows", figures["held_out_gold_rows"], note="Behind every estimate", unit="count")
+        )
         note = f"About {3 * figures['held_out_gold_rows']:,} more checks of the random sample would halve the interval."
         return Report("", [], trust, gallery=gallery, sample_note=note, restated=self._estimates()[:1])
 
@@ -188,7 +200,8 @@ class ValueOutputs(Outputs):
         right = read_true_values(truth, self.data, rows)
         before, after = (self.score(values[rows], right) for values in (self.data.labels.given, self.best_guess))
         own = self.scores(rows, right)
-        said = f"On {len(rows):,} non-gold labels, the {self.measure_name} was {self._text(before)}, and is {self._text(after)} now."
+        was, now = self._text(before), self._text(after)
+        said = f"On {len(rows):,} non-gold labels, the {self.measure_name} was {was}, and is {now} now."
         metrics = {"rows": len(rows), "measure": self.measure_name, "before": before, "after": after}
         return Findings([said, *own.sentences], metrics | own.metrics, [])
 
