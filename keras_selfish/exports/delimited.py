@@ -52,9 +52,7 @@ def write_delimited(target: Path, body: str, grid: Grid, plan: Plan, marked: boo
     for number, fields, ending in records:
         if number in rows:
             fields = edited(fields, plan.changed.get(number, {}))
-        elif [
-            _text_of(one, quoted).strip() for one in fields
-        ] == header:  # it may come again, in files that were joined
+        elif [_text_of(one).strip() for one in fields] == header:  # it comes again in files that were joined
             fields = fields + [spell(Cell(name, name), fields[-1]) for name in plan.header[plan.width :]]
         elif len(fields) == plan.width > 1:  # units or totals
             fields = edited(fields, {})
@@ -89,8 +87,8 @@ def _records(body: str, separator: str, quoted: bool) -> Iterator[Record]:
         yield number, fields, line[2]
 
 
-def _text_of(field: str, quoted: bool) -> str:
-    if not quoted or not _OPENING.match(field):
+def _text_of(field: str) -> str:
+    if not _OPENING.match(field):
         return field
     inner, _, rest = field.partition('"')[2].rpartition('"')
     return inner.replace('""', '"') + rest
@@ -99,6 +97,6 @@ def _text_of(field: str, quoted: bool) -> str:
 def _guarded(field: str, quoted: bool) -> str:
     """A spreadsheet takes the quotes off a cell even where they are part of its text."""
     opening = _OPENING.match(field)
-    if not may_run(_text_of(field, True) or field.lstrip(' "')):
+    if not may_run(_text_of(field) or field.lstrip(' "')):
         return field
     return f"{opening[0]}'{field[opening.end() :]}" if opening and quoted else f"'{field}"

@@ -66,6 +66,7 @@ class _Sheet:
             number = int(float(row.attributes.get("r", number + 1)))
             self._rows[number] = row
         self._opened: dict[int, dict[int, _Element]] = {}  # by row and place
+        self._types: dict[int, set[str]] = {}  # by place
 
     def edited(self, header_line: int, plan: Plan) -> str:
         headers = {place: Cell(name, name) for place, name in enumerate(plan.header) if place >= plan.width}
@@ -90,24 +91,26 @@ class _Sheet:
             if cell.like:
                 new = _without_formula(self._cells(cell.like[0]).get(cell.like[1], _Element()))
             else:
-                holds_numbers = number != header_line and place < plan.width and self._holds_numbers(place, plan)
-                new = self._new(cell, holds_numbers)
+                new = self._new(cell, number != header_line and self._takes_numbers(place, plan))
             neighbour = self._cells(number).get(plan.width - 1) if number == header_line else None
             own = self._cells(number).get(place) or neighbour or new
             attributes = {"s": own.attributes.get("s"), "t": new.attributes.get("t")}
             cells[place] = _Element({name: value for name, value in attributes.items() if value}, new.content)
         return cells
 
-    def _holds_numbers(self, place: int, plan: Plan) -> bool:
-        cells = (self._cells(number).get(place) for number in plan.lines[:50])
-        return all(cell.attributes.get("t", "n") == "n" for cell in cells if cell and cell.content)
+    def _takes_numbers(self, place: int, plan: Plan) -> bool:
+        if place not in self._types:
+            cells = (self._cells(number).get(place) for number in plan.lines[:200])
+            self._types[place] = {cell.attributes.get("t", "n") for cell in cells if cell and cell.content}
+        return "n" in self._types[place] or not self._types[place]
 
-    def _new(self, cell: Cell, holds_numbers: bool) -> _Element:
+    def _new(self, cell: Cell, takes_numbers: bool) -> _Element:
         prefix = self._prefix
         if not cell.text:
             return _Element()
-        if isinstance(cell.value, int | float) or (holds_numbers and is_number(cell.text)):
-            return _Element({}, f"<{prefix}v>{cell.value}</{prefix}v>")
+        number = str(cell.value) if isinstance(cell.value, int | float) else cell.text
+        if takes_numbers and is_number(number) and not re.match(r"0\d|\d{16}", number):  # those are ids or codes
+            return _Element({}, f"<{prefix}v>{number}</{prefix}v>")
         text = _NOT_IN_XML.sub(lambda found: f"_x{ord(found[0]):04X}_", escape(cell.text))
         return _Element(
             {"t": "inlineStr"}, f'<{prefix}is><{prefix}t xml:space="preserve">{text}</{prefix}t></{prefix}is>'

@@ -19,7 +19,7 @@ RESULTS, EVALUATION = "results", "evaluation"
 IN_RUN = "outputs.json"
 ELSEWHERE = ".keras-selfish.json"
 _WORKING = re.compile(r"data(-\d+)?|config|searched")  # the groups of working files, in earlier releases
-_COPYING_SECONDS = 2  # the files of a copied run get their times in any order
+_COPYING_SECONDS = 2
 _BINARY = (".npz", ".keras", ".npy")
 _ENDINGS = {".html": b"</html>", ".png": b"IEND"}
 _NOT_OURS = "are yours, were edited, or came from another job"
@@ -172,15 +172,17 @@ class Ledger:
 
     def _digest_older_results(self) -> None:
         """Earlier releases kept no digests. They wrote the list last, so a file that is newer has been edited."""
-        for group in self.groups:
-            for name in self.names(group).difference(self._digests):
-                path = self.folder / name
-                if _WORKING.fullmatch(group):
-                    self._digests[name] = []
-                else:
-                    slack = _COPYING_SECONDS * (self.path.name == IN_RUN)
-                    is_newer = _modified(path) > _modified(self.path) + slack
-                    self._digests[name] = ["" if is_newer else _digest(path) or ""]
+        unknown = [(group, name) for group in self.groups for name in self.names(group).difference(self._digests)]
+        written = _modified(self.path)
+        if unknown and self.path.name == IN_RUN:  # the files of a copied run get their times in any order
+            others = [*self.folder.glob("round-*/*/*/*"), *self.folder.glob("data*/*")]
+            written = max([written, *map(_modified, others)]) + _COPYING_SECONDS
+        for group, name in unknown:
+            if _WORKING.fullmatch(group):
+                self._digests[name] = []
+            else:
+                is_newer = _modified(self.folder / name) > written
+                self._digests[name] = ["" if is_newer else _digest(self.folder / name) or ""]
 
     def _is_edited(self, name: str, successor: Path | None = None) -> bool:
         path, digests = self.folder / name, self._digests[name]
