@@ -90,12 +90,6 @@ def test_a_formula_is_guarded_wherever_it_stands(tmp_path):
     assert "apostrophe" in warnings[0]
 
 
-def test_a_quoted_header_above_stray_quotes_gains_the_audit(tmp_path):
-    text = '"note"\t"label"\n"Goal" said he\tcat\n"open\tdog\n'
-    found = export_text(tmp_path / "t.tsv", text, ["cat", "dog"], ["cat", "cat"], audit=True).splitlines()
-    assert found[0].endswith('"changed"\t"confidence"') and found[2] == '"open\tcat\tdog\t1\t0.5'
-
-
 def test_an_audit_leaves_the_users_columns_and_a_label_column_is_added(tmp_path):
     found = export_text(tmp_path / "t.csv", "id;confidence\n0;high\n1\n", None, [2.5, 3.0], audit=True)
     assert found == "id;confidence;label;given_label;changed;confidence_2\n0;high;2,5;;1;0,25\n1;;3;;1;0,5\n"

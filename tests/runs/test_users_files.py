@@ -10,6 +10,7 @@ from commands import read_rows, run
 from keras_selfish import files
 from keras_selfish.runs.folder import open_run
 from keras_selfish.runs.ledger import Ledger
+from keras_selfish.runs.manifest import FORMAT
 
 
 @pytest.fixture
@@ -88,7 +89,7 @@ def test_a_torn_manifest_is_made_again_with_all_results(classes, migrated):
     before = {path: path.read_bytes() for path in [*classes.glob("round-*/*/*/*"), *classes.glob("reviews/*.csv")]}
     with open_run(classes) as opened:
         assert [one.verdicts for one in opened.rounds][-1] == "reviews/round-2.csv"
-    assert files.read_json(classes / "run.json")["format"] == 2
+    assert files.read_json(classes / "run.json")["format"] == FORMAT
     assert all(path.read_bytes() == content for path, content in before.items())
 
 
