@@ -219,6 +219,7 @@ class _Maker:
         if self.content.columns.keys() == earlier.content.columns.keys() and ignored == before.get("ignore", []):
             self.left_out = before["left_out"]
             self.plan |= {"columns": [dict(plan) for plan in before["columns"]], "left_out": self.left_out}
+            self.arrays = dict(earlier.encoder) if len(earlier) == len(self.data) else {}
 
     def columns(self) -> Rows:
         assert self.content
@@ -304,7 +305,7 @@ class _Maker:
         from keras_selfish.data.ngrams import Ngrams
 
         name, plan, features = f"ngrams-{number}", self.plan["columns"][number], None
-        if not self.like:
+        if not within(name, self.arrays):
             alone = len(self.plan["columns"]) == 1
             ngrams, features = Ngrams.fit_embed(
                 texts, width=_TEXT_ALONE if alone or "main" in plan else _TEXT_AMONG_OTHERS

@@ -90,7 +90,7 @@ def decode(
     if contents.x:
         x = features.scaled_input(contents.x.store(folder / "x.npy", keep), scale, like, name, problems)
     elif contents.pictures is not None:
-        cells = [contents.pictures[row] for row in np.flatnonzero(keep)]
+        cells = [contents.pictures[row] for row in np.flatnonzero(keep).tolist()]
         x = features.scaled_input(
             arrays.pictures_of(cells, table.where, like, settings.image_size), scale, like, name, problems
         )

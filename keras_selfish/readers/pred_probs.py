@@ -54,10 +54,11 @@ def _rows_of_frame(frame: Any, x: Any, index: Any, ids: Any) -> tuple[list[int] 
     candidates = [_id_column(x), None if ids is None else _texts(ids), None if index is None else _texts(index)]
     wanted = [one for one in candidates if one is not None and len(set(one)) == len(one)]
     if (own := _id_column(frame)) is not None:
-        if not wanted and set(own) != set(map(str, range(len(own)))):
+        known = set(own)
+        if not wanted and known != set(map(str, range(len(own)))):
             return None, True
         wanted = wanted or [list(map(str, range(len(own))))]
-        return _rows_by_id("pred_probs", own, max(wanted, key=lambda one: len(set(own).intersection(one)))), True
+        return _rows_by_id("pred_probs", own, max(wanted, key=lambda one: len(known.intersection(one)))), True
     own = _texts(frame.index)
     fitting = [one for one in wanted[::-1] if len(set(own)) == len(own) and set(own).issuperset(one)]
     if not fitting or fitting[0] == own:

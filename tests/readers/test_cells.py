@@ -103,6 +103,7 @@ def test_what_only_looks_like_numbers_or_dates_is_a_category(cells):
         ("%a, %d %b %Y %H:%M:%S %z", 1),
         ("%a %b %d %H:%M:%S %z %Y", 1),
         ("%d/%b/%Y:%H:%M:%S %z", 1),
+        ("%d-%b-%y %I.%M.%S %p", 1),
         ("%m/%d/%y %I:%M %p", 60),
         ("%d.%m.%Y, %H:%M", 60),
         ("%A, %B %dth, %Y at %I%p", 3600),
@@ -125,7 +126,9 @@ def test_times_of_day_and_durations_are_seconds():
     assert metrics(read({"at": [moment.time() for moment in MOMENTS]}))["columns"] == {"at": "time"}
 
 
-@pytest.mark.parametrize("spell", [list, np.array, json.dumps, str, lambda cell: str(np.array(cell))])
+@pytest.mark.parametrize(
+    "spell", [list, np.array, json.dumps, lambda cell: str([*np.array(cell)]), lambda cell: str(np.array(cell))]
+)
 def test_vectors_and_lists_in_any_spelling(tmp_path, spell):
     vectors, tags = RNG.normal(size=(ROWS, 3)).round(3), [["new york", "b"], ["b"], [], ["c"]] * 15
     cells = {"v": list(map(spell, vectors.tolist())), "tags": list(map(spell, tags))}
@@ -193,7 +196,9 @@ def test_columns_beside_a_text_are_used_unless_they_give_the_label_away(tmp_path
 def test_a_run_that_read_the_text_alone_goes_on_so(tmp_path):
     old = read_file(tmp_path, {"text": TEXTS})
     del old.decoding[INPUTS]["version"]
+    old.encoder["ngrams-0/scales"] *= -1
     new = read_file(tmp_path, {"text": TEXTS, "price": AMOUNTS}, earlier=old)
+    np.testing.assert_allclose(values(new), -values(old), atol=1e-6)
     assert (metrics(new)["columns"], compare(old, new).conflict) == ({"text": "text"}, "")
 
 

@@ -19,6 +19,7 @@ _UNIT = re.compile(r"[(\[]([^()\[\]]*)[)\]]$")
 _UNIT_CELL = re.compile(
     r"[-=:]*|[(\[].*[)\]]|px|pix(els?)?|deg(rees?)?|rad|h(rs?|ours?)?|hourangle|[hd]:m:s|mag|arcsec|d|s"
 )
+_NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")  # as in np.float64(0.5)
 _NUMPY_ENTRY = re.compile(r"""'[^']*'|"[^"]*"|[^\s'",]++""")
 _NUMPY_ENTRIES = re.compile(rf"\s*+(?:(?:{_NUMPY_ENTRY.pattern})\s*+)++")  # with no commas between them
 _NO_VALUE = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "–", "—", "\\n"}
@@ -65,7 +66,8 @@ def nested_in(text: str) -> list[Any] | dict[Any, Any] | None:
     if text[:1] + text[-1:] not in ("[]", "{}", "()") or re.fullmatch(r"\([^\s'\"]+\)", text):  # (1,234) is a loss
         return None
     with suppress(ValueError, RecursionError):
-        return json.loads(text)  # type: ignore[no-any-return]
+        return json.loads(text)
+    text = _NUMPY_SCALAR.sub(r"\1", text)
     if text[0] == "[" and _NUMPY_ENTRIES.fullmatch(text[1:-1]):
         text = f"[{', '.join(_NUMPY_ENTRY.findall(text[1:-1]))}]"
     with (

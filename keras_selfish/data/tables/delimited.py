@@ -5,6 +5,7 @@ import itertools
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Literal
 
 from keras_selfish import console, limits
 from keras_selfish.data.tables.sheets import Line
@@ -21,7 +22,7 @@ def split(body: str, separator: str, path: Path, quoted: bool = True) -> Iterato
 
     csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_LINE_CHARS))
     # The csv module lets an open quote swallow the rest of the file; this last line shows when it has.
-    quoting = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
+    quoting: Literal[0, 3] = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
     reader = csv.reader(itertools.chain(lines(), ["\0"]), delimiter=separator, skipinitialspace=True, quoting=quoting)
     number = 1
     try:

@@ -120,6 +120,7 @@ def _day(cell: str, day_first: bool) -> float:
 def _spelled(cell: str, day_first: bool) -> datetime:
     time = timedelta()
     cell = re.sub(r"^(\d{4}):(\d\d):(\d\d) ", r"\1-\2-\3 ", cell)  # as cameras write it
+    cell = re.sub(r"(?<=\d) (\d\d?)\.(\d\d)\.(\d\d)(?!\d)", r" \1:\2:\3", cell)  # and Oracle
     if clock := _CLOCK.search(cell):
         ahead = (int(clock["zh"] or 0) + int(clock["zm"] or 0) / 60) * (-1 if clock["sign"] == "-" else 1)
         hours = _hour(int(clock["h"]), clock["half"]) - ahead - _ZONES.get(clock["zone"], 0)
