@@ -4,7 +4,7 @@ import json
 import logging
 import re
 import tempfile
-from contextlib import nullcontext
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +25,8 @@ def check(data: str, config: str | None, overrides: dict[str, Any], strict: bool
 
     errors: list[str] = []
     facts: dict[str, Any] = {"rows": None, "gold_rows": None, "kind": None, "summary": []}
-    with console.collect_warnings() as warnings, console.diverted() if as_json else nullcontext([]) as said:
+    with console.collect_warnings() as warnings, ExitStack() as stack:
+        said = stack.enter_context(console.diverted()) if as_json else []
         try:
             facts = _read(data, config, overrides)
         except InputError as error:

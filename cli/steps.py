@@ -7,6 +7,7 @@ import click
 
 from keras_selfish.cli.options import step_options, veto_option, worker_options
 from keras_selfish.cli.running import conclude, working_loop
+from keras_selfish.console import command
 
 if TYPE_CHECKING:
     from keras_selfish.loop.closed import Loop
@@ -24,7 +25,7 @@ def train(**inputs: Any) -> None:
         )
         size = f"{loop.recipe.primary_model(primaries[0]).count_params():,} parameters"
         conclude(
-            [f"Trained {count} of {size}. Next: keras-selfish evolve --split gold"],
+            [f"Trained {count} of {size}. Next: {command('evolve --split gold', loop.run.folder)}"],
             [path for index in range(len(primaries)) for path in cache.step("primary", index).results(".keras")],
         )
 
@@ -50,7 +51,7 @@ def evolve(split: str, **inputs: Any) -> None:
             rows, following = len(recipe.splits[0].doubted), "relabel"
         shape = " × ".join(map(str, recipe.cube_shape))
         conclude(
-            [f"Evolved {rows:,} {split} rows into cubes of {shape}. Next: keras-selfish {following}"],
+            [f"Evolved {rows:,} {split} rows into cubes of {shape}. Next: {command(following, loop.run.folder)}"],
             [cache.folder_of(f"{split}-cubes", index) for index in range(len(primaries))],
         )
 
@@ -71,7 +72,7 @@ def train_e2l(**inputs: Any) -> None:
         trained = steps.train_e2l(recipe, cache, primaries, steps.evolve_gold(recipe, cache, primaries))
         estimate = f" On held-out gold: {trained.assessment.summary}." * bool(trained.assessment.summary)
         conclude(
-            [f"Trained E2L.{estimate} Next: keras-selfish relabel"],
+            [f"Trained E2L.{estimate} Next: {command('relabel', loop.run.folder)}"],
             cache.step("e2l").results(".keras"),
         )
 

@@ -1,6 +1,7 @@
 """What the library tells its user: notes, warnings and progress."""
 
 import logging
+import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,6 +30,11 @@ def speaking_python() -> Iterator[None]:
 def setting(key: str, value: object) -> str:
     """How the user would give a setting."""
     return worded(f"--set {key}={value}", f"settings={{{key!r}: {value!r}}}")
+
+
+def command(words: str, run: object) -> str:
+    """A command on that run, ready to paste. Without `--run` it would work on another."""
+    return f"keras-selfish {words} --run {shlex.quote(str(run))}"
 
 
 def say(message: str) -> None:

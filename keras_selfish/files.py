@@ -93,7 +93,7 @@ def _damage_named(path: Path) -> Iterator[None]:
     try:
         yield
     except (ValueError, EOFError, zipfile.BadZipFile) as error:
-        restart = console.worded("--restart", "restart=True")
+        restart = console.worded("`relabel --restart`", "restart=True")
         raise InputError(f"{path} is damaged ({error}). {restart} makes it again, and keeps all verdicts.") from None
 
 

@@ -17,16 +17,14 @@ from keras_selfish.readers.streams import Stream
 
 def write_labels(repair: Repair, y: np.ndarray | None = None) -> list[Path]:
     """`y` has the labels in the user's own type, where that is known."""
-    original = repair.original
-    if original.data.decoding.get(INPUTS, {}).get("form") not in ("columns", "sparse"):
-        given = repair.as_array(repair.given)
-        audit = audit_arrays(original, given, repair.changed, np.arange(len(given)))
-        return [write_arrays(original, repair.as_array(repair.values) if y is None else y, audit)]
-    labels, given = list(repair.values), list(repair.given)
-    if y is not None and y.ndim == 1:
-        typed = dict(zip(labels, y.tolist(), strict=True))
-        labels, given = y, list(map(typed.get, given)) if typed.keys() >= set(given) - {None} else given
-    return _write_table(original, labels, audit_arrays(original, given, repair.changed, np.arange(len(given))))
+    original, rows = repair.original, np.arange(len(repair.values))
+    is_table = original.data.decoding.get(INPUTS, {}).get("form") in ("columns", "sparse")
+    labels, given = (list(its) if is_table else repair.as_array(its) for its in (repair.values, repair.given))
+    if y is not None and (y.ndim == 1 or not is_table):
+        labels, row_with = y, {value: row for row, value in enumerate(repair.values)}
+        given = y[[row_with[value] for value in repair.given]] if row_with.keys() >= set(repair.given) else given
+    audit = audit_arrays(original, given, repair.changed, rows)
+    return _write_table(original, labels, audit) if is_table else [write_arrays(original, np.asarray(labels), audit)]
 
 
 def audit_arrays(original: Original, given: Any, changed: np.ndarray, rows: np.ndarray) -> dict[str, Any]:

@@ -25,11 +25,12 @@ def write_parquet(target: Path, content: bytes, plan: Plan) -> Path:
     numbered = parquet.class_names(old)
     fields, columns = [], []
     for place, name in enumerate(plan.header):
-        cells = [line.get(place) for _, line in rows] if place in edited else [None] * len(rows)
+        cells = [line.get(place) for _, line in rows] if place in edited or plan.added or plan.dropped else []
         source = place if place < plan.width else next((cell.like[1] for cell in cells if cell and cell.like), None)
         if source is None:
-            columns.append(pyarrow.array([cell.value if cell and cell.text else None for cell in cells]))
-        elif place in edited or plan.added or plan.dropped:
+            values = [cell.value if cell and cell.text else None for cell in cells]
+            columns.append(pyarrow.array(values) if cells else pyarrow.nulls(len(rows), pyarrow.string()))
+        elif cells:
             origins = [origin if source == place else None for origin, _ in rows]
             columns.append(_edited(old.column(source), origins, cells, numbered.get(plan.header[source])))
         else:

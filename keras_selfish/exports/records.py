@@ -53,7 +53,8 @@ def write_records(target: Path, body: str, records: Records, plan: Plan) -> Path
 
     places = list(spans.values())
     between = body[places[0].stop : places[1].start] if places[1:] else "\n" if records.layout == "lines" else ", "
-    parts, done = [], places[0].start
+    parts: list[str] = []
+    done = places[0].start
     for number, span in spans.items():
         its = [edited(body[span], plan.changed[number]) if number in plan.changed else body[span]]
         its = its * (number not in plan.dropped) + [edited("{}", line) for line in plan.added.get(number, ())]

@@ -35,7 +35,7 @@ class Repair:
 
     def new_cells(self) -> dict[int, Typed]:
         """By the line of the source's own table: the labels that it does not hold yet."""
-        cells = {}
+        cells: dict[int, Typed] = {}
         for line, (row, cell) in enumerate(zip(self.rows_of(self.original.table), self._cells, strict=True)):
             if row is not None and (self.changed[row] or self._is_unknown(line)):
                 new = self.spell(self.values[row], cell)

@@ -1,7 +1,6 @@
 """A finished run's data, written again with the repaired labels."""
 
 import dataclasses
-import shlex
 from pathlib import Path
 
 import numpy as np
@@ -49,7 +48,7 @@ def _with_all_verdicts(loop: Loop) -> tuple[Outputs, list[str]]:
     its_round = dataclasses.replace(loop.round, verdicts=latest, whole_cutouts=False)
     data = rounds.reviewed_data(loop.run, its_round, loop.unreviewed)
     outcome = dataclasses.replace(outputs.outcome, doubted=np.intersect1d(outputs.outcome.doubted, doubted_rows(data)))
-    again = f"keras-selfish relabel --run {shlex.quote(str(loop.run.folder))}"
+    again = console.command("relabel", loop.run.folder)
     said = f"The export holds your latest verdicts. For the other rows to learn from them, run `{again}` first."
     return outputs_type(data, loop.config)(data, loop.unreviewed, loop.config, outcome), [said]
 
@@ -61,7 +60,7 @@ def _unchanged_source(loop: Loop) -> tuple[Path | None, list[Path]]:
     if origin.source == inputs.ARRAYS or origin.source.startswith(inventory.TFDS_PREFIX):
         return None, []
     path = Path(inputs.locate(run.folder, origin.source))
-    again = f"keras-selfish relabel --run {shlex.quote(str(run.folder))}"
+    again = console.command("relabel", run.folder)
     if not path.exists():
         raise InputError(
             f"The run's data, {path}, is gone, and export copies from it. "

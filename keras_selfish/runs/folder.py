@@ -82,7 +82,7 @@ def open_run(
     """
     if not manifest.exists(folder):
         if not create:
-            start = console.worded("`keras-selfish relabel --data SOURCE`", "relabel(..., run=)")
+            start = console.worded(f"`{console.command('relabel --data SOURCE', folder)}`", "relabel(..., run=)")
             raise InputError(f"There is no run in {folder}. Start one with {start}.")
         _require_free(folder)
     values = {**(overrides or {}), **({} if seed is None else {"seed": seed})}
