@@ -19,12 +19,10 @@ def write_labels(
 ) -> list[Path]:
     """Each row of the run gets its value. Only labels that differ from the `given` ones are written anew."""
     repair = Repair(original, values, [None] * len(values) if given is None else given, tags)
-    if original.source is None:
+    if original.source is None or original.source.suffix.lower() == ".npy":  # that has no place for labels
         return own_copy.write_labels(repair)
     if is_npz(original.source):
         return [arrays.write_labels(repair)]
-    if not original.source.is_dir() and original.source.suffix.lower() == ".npy":
-        return own_copy.write_labels(repair)
     if original.table.path.is_dir():
         return folders.write_classes(repair)
     edits = _edits(repair)

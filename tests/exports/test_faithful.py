@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import zipfile
 
 import numpy as np
@@ -217,6 +218,21 @@ def test_a_workbook_keeps_its_formulas_charts_and_styles(tmp_path):
     ]
     assert new.active["B4"].font.b and new.active["B4"].data_type == "s" and new["sums"]["A1"].value[0] == "="
     assert zipfile.ZipFile(path).namelist() == zipfile.ZipFile(tmp_path / "t.xlsx").namelist()
+
+
+def test_a_label_that_was_a_shared_formula_leaves_no_broken_one(tmp_path):
+    openpyxl.Workbook().save(tmp_path / "empty.xlsx")
+    header = "".join(f'<c t="inlineStr"><is><t>{name}</t></is></c>' for name in ("size", "label"))
+    formulas = ['<f t="shared" ref="B2:B3" si="0">A2+1</f>', '<f t="shared" si="0"/>']
+    rows = [f'<row><c><v>{n}</v></c><c r="B{n + 1}">{f}<v>{n + 1}</v></c></row>' for n, f in enumerate(formulas, 1)]
+    with zipfile.ZipFile(tmp_path / "empty.xlsx") as old, zipfile.ZipFile(tmp_path / "t.xlsx", "w") as new:
+        data = f"<sheetData><row>{header}</row>{''.join(rows)}</sheetData>"
+        for name in old.namelist():
+            new.writestr(name, re.sub(r"<sheetData ?/>|<sheetData></sheetData>", data, old.read(name).decode()))
+        new.writestr("xl/calcChain.xml", "<calcChain/>")
+    path = export(tmp_path / "t.xlsx", [2.0, 3.0], [2.5, 3.0])
+    assert list(openpyxl.load_workbook(path).active.values)[1:] == [(1, 2.5), (2, 3)]
+    assert "xl/calcChain.xml" not in zipfile.ZipFile(path).namelist()
 
 
 @pytest.mark.parametrize(
