@@ -20,6 +20,7 @@ from keras_selfish.cli.options import data_options
 @click.option("--out", type=click.Path(file_okay=False, path_type=Path), required=True, help="The folder to write.")
 @click.option("--gold", type=click.IntRange(0), help="Make this many rows gold.  [default: the data's own]")
 @click.option("--paired", is_flag=True, help="Spoil gold's labels too, and put the right ones in gold_label.")
+@click.option("--annotators", type=click.IntRange(2), help="Write votes.csv, with this many annotators' noisy votes.")
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Seeds the noise and the draw.")
 def corrupt(
     data: str,
@@ -30,6 +31,7 @@ def corrupt(
     out: Path,
     gold: int | None,
     paired: bool,
+    annotators: int | None,
     seed: int,
 ) -> None:
     """Add known noise to right labels, and write the truth apart."""
@@ -38,8 +40,10 @@ def corrupt(
     from keras_selfish.tasks import corrupt as library
 
     staging = partial(new_data_set, command="corrupt", inputs=[data])
-    made = library.corrupt(data, data_settings(config, overrides), noise, rate, out, gold, seed, paired, staging)
-    what = "objects were left out" if made.of_objects else "labels were made wrong"
+    settings = data_settings(config, overrides)
+    made = library.corrupt(data, settings, noise, rate, out, gold, seed, paired, staging, annotators or 0)
+    spoiled = f"votes in {out / 'votes.csv'}" if annotators else "labels"
+    what = "objects were left out" if made.of_objects else f"{spoiled} were made wrong"
     state = "have their right label in gold_label" if paired else "are untouched"
     click.echo(f"{made.spoiled:,} of {made.total:,} {what}; {made.gold_rows:,} gold rows {state}.")
     click.echo(f"Wrote {made.data}, and the truth to {made.truth}.")

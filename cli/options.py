@@ -62,12 +62,22 @@ _caution_option = _setting_option(
 )  # fmt: skip
 
 
+def data_option(description: str, required: bool = True) -> Decorator:
+    """Votes need no data, and then stand in for it."""
+
+    def or_votes(context: click.Context, option: click.Parameter, value: str | None) -> str | None:
+        if required and not (value := value or context.meta.get("settings", {}).get("data.votes")):
+            raise click.MissingParameter(ctx=context, param=option)
+        return value
+
+    return _together(click.option("--data", metavar="SOURCE", callback=or_votes, help=description), _votes_option)
+
+
 def _source_options(required: bool) -> Decorator:
     return _together(
-        click.option("--data", required=required, metavar="SOURCE", help="A table, .npz, folder, alerts or tfds:NAME."),
+        data_option("A table, .npz, folder, alerts or tfds:NAME.", required),
         click.option("--config", metavar="NAME|FILE", help="A recipe (default, paper, paper-gpu, demo) or TOML file."),
         _task_option,
-        _votes_option,
         overrides_option,
     )
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import click
 
-from keras_selfish.cli.options import out_option, overrides_option, run_option, worker_options
+from keras_selfish.cli.options import data_option, out_option, overrides_option, run_option, worker_options
 from keras_selfish.cli.running import conclude
 
 
 @click.command()
 @run_option
-@click.option("--data", required=True, metavar="SOURCE", help="The new rows, with or without labels.")
+@data_option("The new rows, with or without labels.")
 @out_option
 @overrides_option
 @worker_options

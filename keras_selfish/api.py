@@ -16,6 +16,7 @@ from keras_selfish.loop.publish import conclude, publish
 from keras_selfish.models.given import GivenModel, expectation_of
 from keras_selfish.readers.arrays import from_arrays
 from keras_selfish.readers.features import with_features
+from keras_selfish.readers.votes.sources import read_votes
 from keras_selfish.results import FittedRun, Result, restoring
 from keras_selfish.runs.config import data_settings
 from keras_selfish.runs.folder import open_run, scales_arrays
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 @console.speaking_python()
 def relabel(
     x: Any,
-    y: Any,
+    y: Any = None,
     gold: Any = None,
     model: "keras.Model | None" = None,
     *,
@@ -45,6 +46,7 @@ def relabel(
     restart: bool = False,
     task: str | None = None,
     caution: str | None = None,
+    votes: Any = None,
 ) -> Result:
     """Repair the labels `y` of the rows that are not `gold`.
 
@@ -74,6 +76,8 @@ def relabel(
         task: "classes", "multilabel" or "regression". By default it is told from `y`, and the run says what it chose.
         caution: "high" changes only labels that look like slips, and "low" takes overlap between classes for noise
             too. By default the run chooses, and says why.
+        votes: Several annotators' labels: a table or file with the columns `id`, `annotator` and `label`, or a table
+            or array with a column for each annotator. `y` may then be None, and so may `x`.
 
     Returns:
         A `Result` whose `labels` have the values, shape and dtype of `y`.
@@ -95,9 +99,12 @@ def relabel(
     with ExitStack() as stack:
         folder = Path(run or stack.enter_context(tempfile.TemporaryDirectory(prefix="keras-selfish-")))
         scale = scales_arrays(folder) if model is None else expectation_of(model).scaled
-        data = from_arrays(x, y, gold, ids, groups, scale, probabilities=pred_probs, gold_label=gold_label)
+        reading = data_settings(config, overrides)
+        votes = (reading.votes or None) if votes is None else votes
+        ballots = None if votes is None else read_votes(votes, reading)
+        data = from_arrays(x, y, gold, ids, groups, scale, None, pred_probs, gold_label, reading.task, ballots)
         if model is not None:  # it has to be built on the rows that it will read
-            data = with_features(data, data_settings(config, overrides), scale)
+            data = with_features(data, reading, scale)
         own = _as_given(model, data.x)
         stack.enter_context(restoring(own))
         opened = stack.enter_context(

@@ -48,12 +48,13 @@ class Result:
     metrics: dict[str, Any]
     # Not fields, so that code which builds or unpacks a result sees the five above.
     _table: ClassVar[dict[str, Any] | None] = None
+    _annotators: ClassVar[dict[str, Any] | None] = None
     _run: ClassVar["FittedRun | None"] = None
 
     @classmethod
     def of(cls, answers: Answers, metrics: dict[str, Any], run: "FittedRun") -> "Result":
         result = cls(answers.labels, answers.confidence, answers.given_confidence, answers.changed, metrics)
-        vars(result).update(_table=answers.table, _run=run)
+        vars(result).update(_table=answers.table, _annotators=answers.annotators, _run=run)
         return result
 
     def __repr__(self) -> str:
@@ -68,11 +69,18 @@ class Result:
         plain = {name: getattr(self, name) for name in ("confidence", "given_confidence", "changed")}
         return pandas.DataFrame(self._table or plain).infer_objects()
 
-    def predict(self, x: Any, y: Any = None, *, ids: Any = None, pred_probs: Any = None) -> "Result":
+    @property
+    def annotators(self) -> "pandas.DataFrame | None":
+        """The columns of `annotators.csv`, with the worst annotator first. None unless there were votes."""
+        import pandas
+
+        return None if self._annotators is None else pandas.DataFrame(self._annotators)
+
+    def predict(self, x: Any, y: Any = None, *, ids: Any = None, pred_probs: Any = None, votes: Any = None) -> "Result":
         """Label new rows with the models behind this result. See `FittedRun.predict`."""
         if self._run is None:
             raise InputError("This Result was not made by relabel or predict, so it has no models.")
-        return self._run.predict(x, y, ids=ids, pred_probs=pred_probs)
+        return self._run.predict(x, y, ids=ids, pred_probs=pred_probs, votes=votes)
 
 
 class FittedRun:
@@ -104,7 +112,7 @@ class FittedRun:
         return self._fitted.metrics
 
     @console.speaking_python()
-    def predict(self, x: Any, y: Any = None, *, ids: Any = None, pred_probs: Any = None) -> Result:
+    def predict(self, x: Any, y: Any = None, *, ids: Any = None, pred_probs: Any = None, votes: Any = None) -> Result:
         """Repair the labels of new rows, and give one to rows that have none.
 
         Args:
@@ -113,6 +121,7 @@ class FittedRun:
             y: Their labels, if they have any.
             ids: A name for each row.
             pred_probs: Their class probabilities, if the run had some: an array, or with a path as `x`, a path.
+            votes: Their votes, likewise. An annotator whom the run does not know counts as an ordinary one.
 
         Returns:
             A `Result` for these rows. Its `metrics["warnings"]` says if they are unlike the run's.
@@ -121,12 +130,14 @@ class FittedRun:
         if isinstance(x, str | os.PathLike):
             if y is not None or ids is not None:
                 raise InputError("x is a path, whose file gives the labels and ids, so y and ids must be None.")
-            if not isinstance(pred_probs, str | os.PathLike | None):
-                raise InputError("x is a path, so pred_probs must be the path of a file too.")
-            settings = predict.settings_for_new_rows(fitted, {"data.pred_probs": os.fspath(pred_probs or "")})
+            paths = {"pred_probs": pred_probs, "votes": votes}
+            if others := [name for name, path in paths.items() if not isinstance(path, str | os.PathLike | None)]:
+                raise InputError(f"x is a path, so {others[0]} must be the path of a file too.")
+            named = {f"data.{name}": os.fspath(path or "") for name, path in paths.items()}
+            settings = predict.settings_for_new_rows(fitted, named)
             read = predict.source_reader(fitted, os.fspath(x), settings)
         else:
-            read = predict.array_reader(fitted, x, y, ids, pred_probs)
+            read = predict.array_reader(fitted, x, y, ids, pred_probs, votes)
         # The user's own model gets its weights back each time, so nothing that was built on it can be kept.
         resources = Resources(fitted.model) if fitted.model and fitted.model.live is not None else self._resources
         with restoring(fitted.model), predict.prediction(fitted, read, resources) as (outputs, found, _):

@@ -6,6 +6,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from keras_selfish.data.content import Content
+from keras_selfish.data.poll import Poll
 from keras_selfish.data.rows import Rows
 from keras_selfish.data.scaling import unscaled
 from keras_selfish.files import Arrays
@@ -35,6 +36,7 @@ class Dataset(Generic[LabelsT]):
     pred_probs: Rows | None = None  # (N, classes) from the user's own model, in the order of the labels' names
     content: Content | None = None  # what a person looks at, where that is not `x`
     encoder: Arrays = field(default_factory=dict)  # the arrays that go with `decoding`
+    poll: Poll | None = None  # several annotators' votes
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -9,14 +9,18 @@ import numpy as np
 from keras_selfish import limits
 from keras_selfish.data.dataset import INPUTS
 from keras_selfish.data.rows import Rows
+from keras_selfish.data.tables import write_table
 from keras_selfish.exports.original import Original
 from keras_selfish.exports.repair import AUDIT, Repair
 from keras_selfish.readers import streams
+from keras_selfish.readers.evidence import lacks_features
 from keras_selfish.readers.streams import Stream
 
 
 def write_labels(repair: Repair, y: np.ndarray | None = None) -> list[Path]:
     """`y` has the labels in the user's own type, where that is known."""
+    if lacks_features(repair.original.data):
+        return [_write_labels_alone(repair)]
     original, rows = repair.original, np.arange(len(repair.values))
     is_table = original.data.decoding.get(INPUTS, {}).get("form") in ("columns", "sparse")
     labels, given = (list(its) if is_table else repair.as_array(its) for its in (repair.values, repair.given))
@@ -50,6 +54,15 @@ def write_arrays(original: Original, y: Rows, audit: dict[str, Any] | None = Non
         del arrays["x"]
     limits.check_disk(original.stage, x.nbytes, "the arrays")
     streams.write_npz(path, arrays | (audit or {}))
+    return path
+
+
+def _write_labels_alone(repair: Repair) -> Path:
+    original, path = repair.original, repair.original.stage / "labels.csv"
+    labels, given = (list(map(repair.spell, values)) for values in (repair.values, repair.given))
+    columns = {"id": original.data.ids, "label": labels}
+    columns |= audit_arrays(original, given, repair.changed, np.arange(len(given)))
+    write_table(path, list(columns), zip(*columns.values(), strict=True))
     return path
 
 

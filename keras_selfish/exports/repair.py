@@ -64,6 +64,9 @@ class Repair:
 
     def _is_unknown(self, line: int) -> bool:
         """Whether `given` may not be the table's: a run forgets the label of a gold row that a gold table corrects."""
+        poll, row = self.original.data.poll, self.original.row_of.get(self.original.table["id"][line])
+        if poll and row is not None and not poll.own[row]:  # its label only sums up its votes
+            return True
         return "label" not in self.original.table or (
             bool(self.original.settings.gold_table) and self.original.table["gold"][line] == "1"
         )

@@ -4,6 +4,7 @@ import numpy as np
 
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.problems import some
+from keras_selfish.labels import votes
 from keras_selfish.labels.base import Labels
 
 
@@ -13,4 +14,4 @@ def summary(dataset: Dataset[Labels]) -> str:
     lines = [f"{len(dataset):,} rows of {shape} values, {gold.sum():,} of them gold. Ids: {some(dataset.ids[:3])}"]
     if (objects := len(np.unique(dataset.groups))) < len(dataset):
         lines.append(f"{objects:,} objects, {len(np.unique(dataset.groups[gold])):,} of them gold")
-    return "\n".join([*lines, *labels.summary(gold)])
+    return "\n".join([*lines, *labels.summary(gold), *(votes.summary(dataset.poll) if dataset.poll else ())])

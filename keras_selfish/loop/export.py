@@ -60,6 +60,8 @@ def _unchanged_source(loop: Loop) -> tuple[Path | None, list[Path]]:
     if origin.source == inputs.ARRAYS or origin.source.startswith(inventory.TFDS_PREFIX):
         return None, []
     path = Path(inputs.locate(run.folder, origin.source))
+    if inventory.is_votes(str(path), loop.config.data):
+        return None, [path]
     again = console.command("relabel", run.folder)
     if not path.exists():
         raise InputError(

@@ -18,6 +18,7 @@ from keras_selfish.models.given import GivenModel
 from keras_selfish.readers.arrays import from_arrays
 from keras_selfish.readers.features import comparable, with_features
 from keras_selfish.readers.load import load
+from keras_selfish.readers.votes.sources import read_votes
 from keras_selfish.runs import config as configs
 from keras_selfish.runs.folder import open_run
 from keras_selfish.runs.ledger import Ledger
@@ -47,13 +48,15 @@ def settings_for_new_rows(fitted: Fitted, overrides: Mapping[str, Any] | None = 
     if other := [key for key in overrides or {} if not key.startswith("data.")]:
         raise InputError(f"{other[0]} is the run's own; new rows take only the keys of [data].")
     choice = {"data.gold_rows": 0, "data.gold_table": "", "data.max_rows": 0, "data.array": "", "data.pred_probs": ""}
+    choice["data.votes"] = ""
     return configs.update(fitted.config, {**choice, **(overrides or {})}).data
 
 
-def array_reader(fitted: Fitted, x: Any, y: Any, ids: Any, pred_probs: Any = None) -> Reader:
-    like = fitted.preparation
+def array_reader(fitted: Fitted, x: Any, y: Any, ids: Any, pred_probs: Any = None, votes: Any = None) -> Reader:
+    like, settings = fitted.preparation, fitted.config.data
+    ballots = None if votes is None else read_votes(votes, settings)
     return lambda _: with_features(
-        from_arrays(x, y, None, ids, like=like, probabilities=pred_probs), fitted.config.data, like=like
+        from_arrays(x, y, None, ids, like=like, probabilities=pred_probs, votes=ballots), settings, like=like
     )
 
 

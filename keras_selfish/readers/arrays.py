@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_selfish.data.content import Content
+from keras_selfish.data.content import TEXT, Content
 from keras_selfish.data.dataset import INPUTS, Dataset
 from keras_selfish.data.problems import Problems
 from keras_selfish.data.rows import Rows
@@ -22,6 +22,8 @@ from keras_selfish.readers.images import is_image_name, layout_of
 from keras_selfish.readers.pictures import Pictures
 from keras_selfish.readers.preparation import Preparation
 from keras_selfish.readers.tf_data import drain, has_labels, is_tf_dataset
+from keras_selfish.readers.votes import joining
+from keras_selfish.readers.votes.ballots import Ballots
 
 _ROW = "row {}".format
 
@@ -37,6 +39,7 @@ def from_arrays(
     probabilities: Any = None,
     gold_label: Any = None,
     task: str = "auto",
+    votes: Ballots | None = None,
 ) -> Dataset[Labels]:
     """The caller's arrays are neither copied nor changed. `scale=False` keeps the values and shape of x.
 
@@ -44,6 +47,8 @@ def from_arrays(
     """
     x, y = foreign.with_labels_apart(x, y)
     gold, gold_label, probabilities = map(foreign.as_frame, (gold, gold_label, probabilities))
+    if votes and x is None and probabilities is None:
+        x, y, gold_label, ids, votes = joining.alone(votes, y, gold_label, ids)
     index = next((one for one in map(frames.index_of, (x, y, probabilities)) if one is not None), None)
     if index is not None:
         frames.warn_if_reordered(index, y=y, gold=gold, gold_label=gold_label, ids=ids, groups=groups)
@@ -55,10 +60,10 @@ def from_arrays(
         y = None if y is None else kinds.label_array(y)
         mask = None if gold is None else _as_array(gold, "gold")
         rows = len(y) if y is not None and y.ndim else mask.size if mask is not None and mask.dtype == bool else None
-        x, own_y = drain(x, rows, with_labels=y is None and (like is None or has_labels(x)))
+        x, own_y = drain(x, rows, with_labels=y is None and (not (like or votes) or has_labels(x)))
         y = own_y if y is None else y
-    if y is None and like is None:
-        raise InputError("y is None; that needs x to be a tf.data.Dataset of (x, y) pairs")
+    if y is None and not (like or votes):
+        raise InputError("y is None; that needs votes, or x to be a tf.data.Dataset of (x, y) pairs")
     headers = [str(header) for header in getattr(y, "columns", ())]
     task = kinds.KINDS[like.kind].flag if like else task
     pictures = foreign.picture_cells(x)
@@ -73,6 +78,8 @@ def from_arrays(
         x = features.no_features(len(content.identity))
     elif x is None and scores is not None and scores.values.ndim > 0:
         x = features.no_features(len(scores.values))
+    elif x is None and votes:
+        x = features.no_features(len(y) if ids is None else len(ids))
     else:
         x = _as_array(x, "x")
         check_numeric("x", x.shape, x.dtype)
@@ -82,11 +89,11 @@ def from_arrays(
     cells = [] if y is None or y.ndim > 2 else kinds.label_cells(y, "y", task)
     pairs: list[str] = []
     if gold_label is not None:
-        if y is None or y.ndim > 2:
+        if (y is None and not votes) or (y is not None and y.ndim > 2):
             raise InputError("gold_label is for class labels, numbers or tags. Mark other checked rows in gold.")
         checked = kinds.label_array(gold_label)
         checks.check_length("gold_label", len(checked) if checked.ndim else 0, len(x))
-        pairs = kinds.paired_cells(checked, "gold_label", cells, task)
+        pairs = kinds.paired_cells(checked, "gold_label", cells or (list(votes.cells) if votes else []), task)
         gold = gold | np.array([bool(text) for text in pairs])
     names = row_texts(np.arange(len(x)) if ids is None else ids, len(x), "ids")
     objects = [""] * len(x) if groups is None else row_texts(groups, len(x), "groups")
@@ -94,7 +101,12 @@ def from_arrays(
     checks.check_objects(objects, gold, _ROW, problems)
     inputs = features.scaled_input(x, scale, like, "x", problems) if 0 not in x.shape else x
     given: Any = None
-    if y is not None and y.ndim > 2:
+    poll = None
+    if votes:
+        table = joining.as_table(names, gold, cells, pairs)
+        texts = content.whole(TEXT).tolist() if content and TEXT in content.columns else []
+        given, poll = joining.join(votes, table, texts, problems, task, like, y)
+    elif y is not None and y.ndim > 2:
         check_numeric("y", y.shape, y.dtype)
         given = mask_labels(y, inputs.shape if scale and not like else None, "y", problems)
     elif y is not None:
@@ -102,7 +114,7 @@ def from_arrays(
     problems.raise_if_any()
     data = Dataset(np.array(names), inputs, given, gold, checks.number_objects(objects), content=content)
     data = dataclasses.replace(data, decoding={frames.IDS_FROM_INDEX: True}) if indexed else data
-    data = with_pred_probs(data, scores, given if y is not None and y.ndim <= 2 else None, like)
+    data = with_pred_probs(joining.with_poll(data, poll), scores, given if cells or votes else None, like)
     return like.labelled(data, "y") if like else data
 
 

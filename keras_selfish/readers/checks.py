@@ -10,6 +10,7 @@ from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.problems import Problems, quoted, some
 from keras_selfish.errors import InputError
 from keras_selfish.labels.base import Labels
+from keras_selfish.labels.votes import warn_of_limits
 
 MIN_GOLD_OBJECTS = 4  # two to train on and two to hold out
 SPREADSHEET_DIGITS = 15
@@ -67,6 +68,8 @@ def has_features(dataset: Dataset[Labels]) -> bool:
 def check_gold(dataset: Dataset[Labels], needed: bool = False) -> None:
     """Raise InputError unless there is something to relabel, and enough gold if the data or its recipe needs any."""
     problems = Problems()
+    if dataset.poll:
+        warn_of_limits(dataset.poll)
     if dataset.labels.has_stand_ins and not dataset.gold.any():
         return
     if has_features(dataset) and not needed and not dataset.gold.all():  # however little gold there is, it helps

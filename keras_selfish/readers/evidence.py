@@ -21,12 +21,17 @@ def is_table(data: Dataset) -> bool:
     inputs = data.decoding.get(INPUTS, {})
     if "columns" not in inputs:
         narrow = len(data.x.shape) == 2 and inputs.get("width", data.x.shape[1]) < EMBEDDING_WIDTH
-        return narrow and inputs.get("form") not in ("photos", "pred_probs")
+        return narrow and inputs.get("form") not in ("photos", "pred_probs", "votes")
     plans = inputs["columns"]
     if all(plan["kind"] == "text" for plan in plans) or any(plan.get("main") for plan in plans):
         return False
     series = Counter(re.sub(r"\d+", "", plan["name"]) for plan in plans if plan["kind"] == "number")
     return max(series.values(), default=0) < max(EMBEDDING_WIDTH, len(plans) / 2)
+
+
+def lacks_features(data: Dataset) -> bool:
+    """Whether the rows have nothing but their votes."""
+    return bool(data.decoding.get(INPUTS, {}).get("form") == "votes")
 
 
 def source_columns(data: Dataset) -> np.ndarray:

@@ -31,6 +31,7 @@ FORMS = {
     "photos": "photographs",
     "sparse": "a sparse matrix",
     "pred_probs": "pred_probs alone",
+    "votes": "votes alone",
 }
 _TEXT_ALONE, _TEXT_AMONG_OTHERS = 384, 64  # n-gram features of a column; more would drown the other columns
 _MAIN_DIRECTIONS = 16
@@ -169,7 +170,7 @@ class _Maker:
         if self.content:
             form = "columns" if self.content.sparse is None else "sparse"
         elif data.x.shape[1:] == (0,):
-            form = "pred_probs"
+            form = "votes" if data.pred_probs is None else "pred_probs"
         else:
             form = "photos" if self.settings.backbone and len(data.x.shape) > 2 else "arrays"
         if self.like:
@@ -178,8 +179,10 @@ class _Maker:
                 problem = f"with pred_probs, so give them for the new rows too, with {giving}"
                 raise InputError(f"The run learnt {problem if data.pred_probs is None else 'without pred_probs'}.")
             wanted = self.like.form
-            if wanted == "pred_probs" or (form, wanted) in (("columns", "arrays"), ("sparse", "arrays")):
-                return "pred_probs" if wanted == "pred_probs" else form
+            if wanted in ("pred_probs", "votes"):
+                return wanted
+            if (form, wanted) in (("columns", "arrays"), ("sparse", "arrays")):
+                return form
             if form != wanted:
                 raise InputError(f"{source} holds {FORMS[form]}, but the run learnt from {FORMS[wanted]}.")
         elif form != "arrays" and not data.labels.takes_features:
@@ -187,6 +190,11 @@ class _Maker:
         elif self.settings.backbone and form not in ("photos", "columns"):
             raise InputError(f"A backbone reads photographs or text, and {source} holds neither.")
         return form
+
+    def votes(self) -> Rows:
+        """With no features, all rows look alike."""
+        self.content = Content.of_columns({"id": self.data.ids.astype(object)})
+        return np.zeros((len(self.data), 1), np.float32)
 
     def pred_probs(self) -> Rows:
         given = self.data.pred_probs

@@ -16,6 +16,7 @@ from keras_selfish.data.tables.table import grid_of
 from keras_selfish.readers import images, inventory, tfds
 from keras_selfish.readers.earlier import file_hash
 from keras_selfish.readers.transients.packets import alert_files
+from keras_selfish.readers.votes.sources import files_of as vote_files
 from keras_selfish.settings import DataSettings
 
 
@@ -47,6 +48,9 @@ def _contents(source: str, settings: DataSettings, need_labels: bool) -> Iterato
     if settings.gold_table:
         yield Path(settings.gold_table)
     yield from map(Path, filter(None, (settings.array, settings.pred_probs)))
+    yield from vote_files(Path(settings.votes)) if settings.votes else ()
+    if inventory.is_votes(source, settings):
+        return
     if source.startswith(inventory.TFDS_PREFIX):
         yield from sorted(Path(tfds.prepared(source.removeprefix(inventory.TFDS_PREFIX), settings).data_dir).iterdir())
     elif idx := inventory.idx_files(path := inventory.existing(source)):

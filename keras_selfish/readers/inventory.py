@@ -25,6 +25,9 @@ from keras_selfish.readers.images import is_image_name
 from keras_selfish.readers.streams import Stream
 from keras_selfish.readers.transients.alerts import Alerts
 from keras_selfish.readers.transients.packets import alert_files
+from keras_selfish.readers.votes.ballots import Ballots
+from keras_selfish.readers.votes.joining import as_the_data, rows_of
+from keras_selfish.readers.votes.sources import read_votes
 from keras_selfish.settings import COLUMNS, DataSettings
 from keras_selfish.sky.catalogs import naming
 
@@ -45,11 +48,17 @@ class Inventory:
     alerts: Alerts | None = None  # in place of the files of a transient table
     unchecked: Table | None = None  # as it was before a gold table replaced some of its rows
     pictures: Sequence[Any] | None = None  # the cells of a column that holds the images themselves
+    ballots: Ballots | None = None  # where the votes are all that there is
 
 
 def list_source(source: str, settings: DataSettings, problems: Problems, need_labels: bool = True) -> Inventory:
     """The rows of a source, with those of the gold table."""
-    if source.startswith(TFDS_PREFIX):
+    need_labels = need_labels and not settings.votes
+    if is_votes(source, settings):
+        ballots = read_votes(source, settings)
+        table = _made_table(Path(source), Path(source, "*"), **rows_of(ballots))
+        contents = Inventory(with_gold(table, table.flags("gold", problems)), ballots=as_the_data(ballots))
+    elif source.startswith(TFDS_PREFIX):
         x, names = tfds.open_tfds(source.removeprefix(TFDS_PREFIX), settings)
         contents = Inventory(_last_as_gold(_made_table(Path(source), label=names), settings), x)
     elif idx := idx_files(path := existing(source)):
@@ -114,6 +123,11 @@ def existing(source: str) -> Path:
     if not source or not os.path.exists(path):  # noqa: PTH110 (Path.exists raises for a name that is too long)
         raise InputError(f"{source!r} does not exist. Data is a table, an .npz file, a folder or tfds:NAME.")
     return path
+
+
+def is_votes(source: str, settings: DataSettings) -> bool:
+    """Votes may be given with no data, and are then the source themselves."""
+    return bool(settings.votes) and os.path.realpath(Path(source).expanduser()) == os.path.realpath(settings.votes)
 
 
 def is_npz(path: Path) -> bool:
@@ -190,7 +204,7 @@ def _list_table(
     table = _with_single_labels(_read(path, settings, every_column=True), settings.task)
     table = table if settings.array or settings.pred_probs else _with_file_named(table, of_files)
     for ours, theirs in mapping_of(settings).items():
-        if ours in table.mapped or (ours == "gold" and settings.gold_table):
+        if ours in table.mapped or (ours == "gold" and settings.gold_table) or (ours == "label" and settings.votes):
             continue
         absent = f"data.columns.{ours} is {theirs!r}, but the header of {path} is {some(table.headers.values(), 12)}"
         if need_labels:

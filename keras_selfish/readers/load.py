@@ -9,6 +9,7 @@ import numpy as np
 from keras_selfish import console
 from keras_selfish.data.content import Content
 from keras_selfish.data.dataset import Dataset
+from keras_selfish.data.poll import Poll
 from keras_selfish.data.problems import Problems, some
 from keras_selfish.data.rows import Rows
 from keras_selfish.data.scaling import dtype_of
@@ -21,6 +22,8 @@ from keras_selfish.readers.checks import check_gold
 from keras_selfish.readers.columns import gathering
 from keras_selfish.readers.earlier import content_keys, known_rows
 from keras_selfish.readers.preparation import Preparation
+from keras_selfish.readers.votes import joining
+from keras_selfish.readers.votes.sources import read_votes
 from keras_selfish.settings import DataSettings
 
 
@@ -69,12 +72,15 @@ def decode(
 ) -> Dataset:
     keep = inventory.first_rows(contents.table, settings.max_rows)
     table = contents.table if keep.all() else contents.table.take(np.flatnonzero(keep).tolist())
-    gold, groups, classes = check_rows(table, problems, like, contents.alerts is not None, settings.task)
+    gold, groups, classes = check_rows(
+        table, problems, like, contents.alerts is not None, settings.task, with_labels=not settings.votes
+    )
+    classes, poll = _with_votes(contents, settings, keep, problems, like) if settings.votes else (classes, None)
     of_images = (
         len(contents.x.shape) > 2 if contents.x else "file" in table or "science" in table or bool(contents.pictures)
     )
     # Features ask less, and are checked once they are made. A catalogue with no gold at all gets stand-ins.
-    if need_gold and of_images and not settings.backbone and (gold.any() or "science" not in table):
+    if need_gold and of_images and not settings.backbone and not poll and (gold.any() or "science" not in table):
         checks.note_gold_problems(gold, groups, classes, problems)
     if "science" in table:
         if settings.pred_probs:
@@ -95,7 +101,9 @@ def decode(
             arrays.pictures_of(cells, table.where, like, settings.image_size), scale, like, name, problems
         )
     elif contents.cells is not None:
-        content = _content(contents.cells, settings, keep, may_lack=scores is not None)
+        content = _content(contents.cells, settings, keep, may_lack=scores is not None or bool(poll))
+    elif contents.ballots and "text" in table:
+        content = gathering.of_texts(table["text"])
     elif "file" in table:
         keys = content_keys(table, ["file"], range(len(table)))
         stored = _store_images(table, settings, folder, problems, keys, like, earlier)
@@ -106,7 +114,22 @@ def decode(
         given = arrays.mask_labels(maps, x.shape if scale and not like else None, contents.maps.name, problems)
     problems.raise_if_any()
     data = Dataset(np.array(table["id"]), x, given, gold, groups, keys=keys, content=content)
-    return arrays.with_pred_probs(data, scores, classes, like)
+    return arrays.with_pred_probs(joining.with_poll(data, poll), scores, classes, like)
+
+
+def _with_votes(
+    contents: inventory.Inventory,
+    settings: DataSettings,
+    keep: np.ndarray,
+    problems: Problems,
+    like: Preparation | None,
+) -> tuple[CellLabels, Poll]:
+    table, cells = contents.table, contents.cells or contents.table
+    if contents.maps or "science" in table:
+        raise InputError(f"Votes go with classes, numbers or tags, which {table.path} does not have")
+    shown = cells.get("text" if "text" in cells else "file")
+    ballots = contents.ballots or read_votes(settings.votes, settings)
+    return joining.join(ballots, table, shown, problems, settings.task, like, keep=keep)
 
 
 def _content(cells: Table, settings: DataSettings, keep: np.ndarray, may_lack: bool) -> Content | None:
@@ -163,6 +186,7 @@ def check_rows(
     like: Preparation | None = None,
     objects_may_straddle: bool = False,
     task: str = "auto",
+    with_labels: bool = True,
 ) -> tuple[np.ndarray, np.ndarray, CellLabels | None]:
     """Run the checks that need no image. Gives each row's gold flag, group, and label if the table has labels."""
     gold, objects, transients = np.array(table["gold"]) == "1", table.get("object"), "science" in table
@@ -178,7 +202,7 @@ def check_rows(
         if both := gold_files.intersection(table["file"][row] for row in np.flatnonzero(~gold)):
             console.warn(f"These files are in both gold and other rows, which flatters estimates: {some(sorted(both))}")
     labels = None
-    if "label" in table:
+    if "label" in table and with_labels:
         cells, checked = table["label"], table.get("gold_label")
         labels = read_labels(cells, checked, gold, table.where, problems, task, like, table.decimal_comma)
         gold &= labels.has_label if like else True

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from keras_selfish.data.dataset import INPUTS, Dataset
+from keras_selfish.data.poll import CROWD
 from keras_selfish.data.problems import Problems
 from keras_selfish.data.rows import Rows
 from keras_selfish.data.scaling import ScaledRows, Scaling, dtype_of, finite_range, scaling_of, unscaled
@@ -13,6 +14,7 @@ from keras_selfish.errors import InputError
 from keras_selfish.files import Arrays
 from keras_selfish.labels.base import Labels, Scheme
 from keras_selfish.labels.kinds import KINDS
+from keras_selfish.labels.votes import poll_of_labels, warn_of_limits
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,11 @@ class Preparation:
         """New rows with their labels in the run's terms, or with blank ones if they came with none."""
         labels = data.labels or KINDS[self.kind].absent(len(data), self.scheme)
         self.require_kind(type(labels), name)
-        prepared: Dataset[Any] = dataclasses.replace(data, labels=labels.following(self.scheme))
+        poll = data.poll or (poll_of_labels(labels) if CROWD in self.decoding else None)
+        if poll:
+            poll = dataclasses.replace(poll, crowd=self.decoding.get(CROWD, {"annotators": [], "compares": False}))
+            warn_of_limits(poll)
+        prepared: Dataset[Any] = dataclasses.replace(data, labels=labels.following(self.scheme), poll=poll)
         return prepared
 
 

@@ -166,6 +166,11 @@ class _Command:
 
 
 def _check_recipe(config: Config, dataset: Dataset, own_model: bool) -> None:
+    if dataset.poll and config.classes.method != "kernel":
+        raise InputError(
+            "Votes are repaired on features, and not by training a network. Leave out the model and its settings, "
+            f"or give pictures to a pretrained network with {console.worded('--backbone auto', 'backbone=')}."
+        )
     if config.classes.method != "kernel":
         if dataset.labels.needs_features:
             raise InputError(
@@ -227,6 +232,8 @@ def _find_source(
         return request.data, inputs.identify_arrays(request.data), []
     if request.data is not None:
         source = inputs.absolute(request.data)
+    elif settings.votes and (old is None or (old.source == old.config.get("data.votes") != settings.votes)):
+        source = settings.votes
     elif old is None:
         source = inputs.simulate_demo_sky(ledger)
     elif inputs.is_there(ledger.folder, old.source) and (request.reads_source or not known):

@@ -6,6 +6,7 @@ from keras_selfish import files
 from keras_selfish.data import storage
 from keras_selfish.data.content import Content
 from keras_selfish.data.dataset import Dataset
+from keras_selfish.data.poll import CROWD, Poll
 from keras_selfish.data.problems import reading
 from keras_selfish.labels.base import Labels
 from keras_selfish.labels.kinds import KINDS
@@ -19,6 +20,7 @@ def save(dataset: Dataset[Labels], folder: Path) -> None:
     entry, arrays = dataset.labels.save(folder)
     arrays |= {} if dataset.keys is None else {"keys": dataset.keys}
     arrays |= files.nest("encoder", dataset.encoder)
+    arrays |= files.nest("poll", dataset.poll.arrays()) if dataset.poll else {}
     if dataset.content:
         entry["content"] = dataset.content.save(folder)
     files.write_arrays(folder / ARRAYS, arrays | {name: getattr(dataset, name) for name in _COLUMNS})
@@ -39,6 +41,7 @@ def open_dataset(folder: Path) -> Dataset[Labels]:
             pred_probs=storage.open_rows(entry["pred_probs"], folder) if "pred_probs" in entry else None,
             content=Content.open(entry["content"], folder) if "content" in entry else None,
             encoder=files.within("encoder", arrays),
+            poll=Poll.from_arrays(files.within("poll", arrays)) if CROWD in entry["decoding"] else None,
             decoding=entry["decoding"],
             **{name: arrays[name] for name in _COLUMNS},
         )

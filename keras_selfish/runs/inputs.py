@@ -89,6 +89,7 @@ def identify_arrays(data: Dataset[Labels]) -> Origin:
     digest = hashlib.sha256()
     arrays: list[Rows] = [data.ids, data.x, data.gold, data.groups, *data.labels.contents()]
     arrays += [one for one in (data.as_read if data.content else None, data.pred_probs) if one is not None]
+    arrays += data.poll.arrays().values() if data.poll else []
     for array in arrays:
         digest.update(str(array.shape).encode())
         for rows in chunks(np.arange(len(array)), 256):
@@ -144,11 +145,17 @@ def compare(old: Dataset[Labels], new: Dataset[Labels]) -> Change:
     if other := [old.ids[row] for row, now in enumerate(rows.tolist()) if before[row] != after[now]]:
         return Change(f"the ids {some(other)} are of other rows")
     relabelled = np.array([old.labels.of_row(row) != new.labels.of_row(now) for row, now in enumerate(rows.tolist())])
+    if old.poll or new.poll:  # a label that only sums up the votes may change with them
+        relabelled &= old.poll.own if old.poll else old.labels.has_label
     if len(unchecked := old.ids[relabelled & ~new.gold[rows] & ~old.gold]):
         return Change(f"the ids {some(unchecked)} have other labels, and are not gold")
     counts = {"new rows": len(new) - len(old), "more gold rows": new.gold.sum() - old.gold.sum()}
+    votes_before, votes_now = (one.poll.listed(one.ids) if one.poll else np.empty(0) for one in (old, new))
+    counts["more votes"] = len(votes_now) - len(votes_before)
     if additions := " and ".join(f"{count:,} {what}" for what, count in counts.items() if count > 0):
         return Change(additions=additions)
+    if not np.array_equal(votes_before, votes_now):
+        return Change(additions="other votes")
     if relabelled.any() or not np.array_equal(old.gold, new.gold[rows]):
         return Change(additions="other gold")
     if not _same_pred_probs(old.pred_probs, new.pred_probs, rows):

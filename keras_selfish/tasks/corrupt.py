@@ -23,6 +23,7 @@ from keras_selfish.labels import noise
 from keras_selfish.labels.classes import UNLABELLED
 from keras_selfish.labels.kinds import kind_of
 from keras_selfish.labels.sources import SourceLabels
+from keras_selfish.labels.votes import vote_text
 from keras_selfish.readers import inventory, load
 from keras_selfish.readers.columns import gathering
 from keras_selfish.readers.gold import draw_gold
@@ -30,6 +31,7 @@ from keras_selfish.readers.streams import Stream, stream_of, write_npz
 from keras_selfish.settings import DataSettings
 
 _CLASS_NOISE = {"symmetric": noise.symmetric, "pair-flip": noise.pair_flip}
+_VOTES_OF_A_ROW = 3
 _VALUE_NOISE = {
     "numbers": {"symmetric": noise.gross_errors, "decimal": noise.times_ten},
     "tags": {"symmetric": noise.moved_tags, "missed": noise.missed_tags},
@@ -57,6 +59,7 @@ class _Job:
     scratch: Path
     out: Path  # where the files will be, which paths in them start from
     cells: Mapping[str, Any] | None = None  # by header, of a table of features or text
+    annotators: int = 0
 
     def gold(self, own: np.ndarray, groups: np.ndarray, strata: np.ndarray) -> np.ndarray:
         if self.gold_count is None:
@@ -82,13 +85,17 @@ def corrupt(
     seed: int = 0,
     paired: bool = False,
     staging: Callable[[Path], AbstractContextManager[Path]] = nullcontext,
+    annotators: int = 0,
 ) -> Corruption:
     """Spoil the share `rate` of the labels outside gold, by the noise of that `kind`.
 
     `gold` replaces the source's gold rows: with the last so many of IDX and TFDS, and else with a stratified draw.
     With `paired`, labels are spoiled in gold too, and the right ones go to `gold_label`.
     `staging` gives the folder to write in, from which it moves the files to `out`.
+    With `annotators`, the noise goes into their votes, and the data keeps the labels of gold alone.
     """
+    if settings.votes:
+        raise InputError("corrupt needs right labels, and not votes. To make votes from them, give --annotators N.")
     source, problems = str(source), Problems()
     if gold is not None and (
         source.startswith(inventory.TFDS_PREFIX) or inventory.idx_files(inventory.existing(source))
@@ -102,8 +109,8 @@ def corrupt(
     kinds = ["missed"] if of_objects else list(_VALUE_NOISE.get(label_kind, _CLASS_NOISE))
     if kind not in kinds:
         raise InputError(f"The noise for the labels of {source} is {' or '.join(kinds)}; received {kind!r}")
-    if paired and of_objects:
-        raise InputError("Paired gold is for class labels, numbers or tags")
+    if (paired or annotators) and of_objects:
+        raise InputError("Paired gold and votes are for class labels, numbers or tags")
     data = out / ("data.npz" if contents.x else "data.csv")
     truth = out / ("truth.npz" if contents.maps else "truth.csv")
     _check_output(source, settings, data, truth)
@@ -129,7 +136,7 @@ def corrupt(
             content = None if settings.array else gathering.of_table(contents.cells, np.flatnonzero(keep))
             job = dataclasses.replace(job, cells=content.columns if content else {})
         if labels:
-            return _spoil_labels(job, table, labels, mask, arrays, paired)
+            return _spoil_labels(dataclasses.replace(job, annotators=annotators), table, labels, mask, arrays, paired)
         assert contents.maps
         return _miss_patches(job, contents.maps.store(job.scratch / "maps.npy", keep), mask, arrays)
 
@@ -149,10 +156,8 @@ def _spoil_labels(
     gold &= labels.has_label
     values = labels.given.copy()
     for rows in (~gold, gold)[: 1 + paired]:
-        if noises := _VALUE_NOISE.get(labels.kind):
-            values[rows] = noises[job.kind](values[rows], job.rate, job.rng)
-        else:
-            values[rows] = _CLASS_NOISE[job.kind](values[rows], job.rate, len(labels.names), job.rng)
+        blank = labels.absent(1, labels.scheme(gold)).given
+        values[rows] = blank if job.annotators else _noisy(job, labels, values[rows], job.rate)
     right, noisy = (
         np.array([one.of_row(row) or "" for row in range(len(gold))])
         for one in (labels, dataclasses.replace(labels, given=values))
@@ -169,7 +174,30 @@ def _spoil_labels(
         rows = zip(table["id"], paths, noisy, gold, table.get("object"), *checked.values(), strict=True)
         write_table(job.data, ["id", "file", "label", "gold", "object", *checked], rows)
     write_table(job.truth, ["id", "label"], zip(table["id"], right, strict=True))
+    if job.annotators:
+        return job.done(_write_votes(job, table["id"], labels), gold)
     return job.done((noisy != right)[~gold & labels.has_label], gold)
+
+
+def _noisy(job: _Job, labels: Any, values: np.ndarray, rate: float) -> np.ndarray:
+    if noises := _VALUE_NOISE.get(labels.kind):
+        return noises[job.kind](values, rate, job.rng)
+    return _CLASS_NOISE[job.kind](values, rate, len(labels.names), job.rng)
+
+
+def _write_votes(job: _Job, ids: list[str], labels: Any) -> np.ndarray:
+    """The annotators' rates of error are spread evenly around the job's. Returns which votes are wrong."""
+    rows, each = np.flatnonzero(labels.has_label), min(_VOTES_OF_A_ROW, job.annotators)
+    voters = np.array([job.rng.choice(job.annotators, each, replace=False) for _ in rows]).ravel()
+    rows = np.repeat(rows, each)
+    right, values = labels.given[rows], labels.given[rows]
+    rates = job.rate + min(job.rate, 1 - job.rate) * np.linspace(-0.8, 0.8, job.annotators)
+    for who, rate in enumerate(rates):
+        values[voters == who] = _noisy(job, labels, right[voters == who], rate)
+    lines = zip(rows, voters, values, strict=True)
+    votes = ((ids[row], f"annotator-{who + 1}", vote_text(labels, value)) for row, who, value in lines)
+    write_table(job.data.with_name("votes.csv"), ["id", "annotator", "label"], votes)
+    return (values != right).reshape(len(rows), -1).any(axis=1)
 
 
 def _as_array(cells: np.ndarray, values: np.ndarray) -> np.ndarray:

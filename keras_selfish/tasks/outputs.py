@@ -35,6 +35,7 @@ class Answers:
     given_confidence: np.ndarray
     changed: np.ndarray
     table: dict[str, Any]  # the columns of the main table
+    annotators: dict[str, Any] | None = None  # those of `annotators.csv`, where there are votes
 
 
 class Outputs(ABC):

@@ -44,7 +44,7 @@ def make_recipe(data: Dataset, config: Config, resources: Resources) -> Recipe:
 def outputs_type(data: Dataset, config: Config) -> type[Outputs]:
     if trains_network(data.labels.task, config):
         return _named(_NETWORK_OUTPUTS[data.labels.task])
-    return _named("items.kinds:outputs_type")(data.labels)
+    return _named("items.kinds:outputs_type")(data)
 
 
 def with_made_up_gold(data: Dataset, config: Config) -> Dataset:

@@ -35,12 +35,12 @@ class GoldCheck:
 def check_gold(gold: Sample, others: Sample, corrected: int) -> GoldCheck:
     """`corrected` counts the gold rows whose old label is not the checked one."""
     pairs = len(gold.fit_of_labels)
-    labels_differ = _differ(gold.fit_of_labels, others.fit_of_labels)
+    labels_differ = differ(gold.fit_of_labels, others.fit_of_labels)
     unlike = ""
     if labels_differ and corrected:
         better = gold.fit_of_labels.mean() > others.fit_of_labels.mean()
         unlike = f"its old labels look {'cleaner' if better else 'more often wrong'} than the others"
-    elif _differ(gold.scores.max(axis=1), others.scores.max(axis=1)):
+    elif differ(gold.scores.max(axis=1), others.scores.max(axis=1)):
         easier = gold.scores.max(axis=1).mean() > others.scores.max(axis=1).mean()
         unlike = f"its rows are {'easier' if easier else 'harder'} than the others"
     elif _mixes_differ(gold.scores.argmax(axis=1), others.scores.argmax(axis=1)):
@@ -67,7 +67,7 @@ def _agrees_more(gold: Sample, others: Sample) -> bool:
     return bool(stats.fisher_exact([[one.sum(), (~one).sum()] for one in agreed], "greater").pvalue < _BY_CHANCE)
 
 
-def _differ(ours: np.ndarray, theirs: np.ndarray) -> bool:
+def differ(ours: np.ndarray, theirs: np.ndarray) -> bool:
     if min(len(ours), len(theirs)) < _LEAST_ROWS:
         return False
     # Equal rows get scores that differ in the last digits.

@@ -21,7 +21,7 @@ from keras_selfish.settings import Config
 from keras_selfish.tasks.items import keras_files
 from keras_selfish.tasks.items.copies import Piles, find_piles
 from keras_selfish.tasks.items.features import features_of
-from keras_selfish.tasks.items.kinds import reduction_type
+from keras_selfish.tasks.items.kinds import make_reduction
 from keras_selfish.tasks.items.sample import MOST_ROWS, Memory, draw_sample, leave_out_groups
 from keras_selfish.tasks.items.state import ItemNotes, from_arrays, to_arrays
 from keras_selfish.tasks.recipe import Recipe, Resources, Shard
@@ -42,7 +42,7 @@ class ItemRecipe(Recipe):
     def __init__(self, data: Dataset, config: Config, resources: Resources) -> None:
         super().__init__(data, config, resources)
         self.x = features_of(self.data)
-        self.reduction = reduction_type(data.labels)(self.data, config, evidence.is_table(data))
+        self.reduction = make_reduction(self.data, config, evidence.is_table(data))
         self._folders: dict[State, Path] = {}  # of the run's own primaries
         self._opened: dict[State, tuple[Primary, Memory | None]] = {}
 
@@ -78,7 +78,7 @@ class ItemRecipe(Recipe):
             rng,
             lambda leave_out, first: reduction.refine(leave_out, self._with_outside(first, rows), rows),
             trees=self._grows_trees,
-            landmarks=self.config.classes.landmarks,
+            landmarks=1 if featureless else self.config.classes.landmarks,
             units=scaling_of(self.x).unit,
         )
         remembered = np.flatnonzero(np.isin(piles.repeats, rows))
