@@ -12,9 +12,9 @@ import pandas as pd
 from benchmarks.harness import percent, print_table, real_data, remembered
 from keras_selfish.data.tables import write_table
 from keras_selfish.loop.closed import Loop
+from keras_selfish.report.rows import random_queue, teaching_queue
 from keras_selfish.runs.folder import open_run
 from keras_selfish.runs.rounds import add_verdicts
-from keras_selfish.tasks.classes.queues import random_queue, teaching_queue
 
 DATA_SETS = {"LabelMe": "labelme", "AG News": "ag-news"}
 COUNTS = (100, 300)
@@ -48,7 +48,7 @@ def measure(table: pd.DataFrame, seed: int) -> dict[str, Any]:
         before = np.array(first.data.labels.names)[first.decisions.labels] == truth
         found = {"None": scores(first, truth, before, np.empty(0, int))}
         queues = {
-            "teach most": ("correct", teaching_queue(first.decisions, first.outcome.doubted)),
+            "teach most": ("correct", teaching_queue(first.decisions.confidence, first.outcome.doubted)),
             "random sample": ("gold", random_queue(first.unreviewed, seed)),
         }
         for name, (action, queue) in queues.items():

@@ -56,14 +56,14 @@ def conclude(loop: Loop, history: list[Outcome]) -> Conclusion:
 
 def publish(loop: Loop, history: list[Outcome], ids: Sequence[str] = ()) -> Conclusion:
     """Write the labels, metrics, models and report of the kept super-epoch. The report also draws the rows `ids`."""
-    asked = _rows_named(loop.data, ids)
+    _require_ids(loop.data, ids)
     conclusion = conclude(loop, history)
     outputs, kept = conclusion.outputs, conclusion.outputs.outcome
-    cache, previous = loop.cache(kept.number), history[kept.number - 2] if kept.number > 1 else None
-    report = outputs.report(
-        history, lambda rows: steps.cubes_to_show(loop.recipe, kept.members[0], rows, previous), asked
-    )
-    report = _of_run(dataclasses.replace(report, asked=ids), loop)
+    cache = loop.cache(kept.number)
+    report = dataclasses.replace(report_of(loop, history, outputs, conclusion.findings), asked=ids)
+    if loop.run.rounds[-1].verdicts != loop.round.verdicts:
+        waiting = "This result is older than the last review. Run `keras-selfish relabel` to bring it up to date."
+        report = dataclasses.replace(report, warnings=[*report.warnings, waiting])
     with loop.run.ledger.staging(RESULTS) as stage:
         paths = _write(stage.folder, outputs, conclusion.findings, report)
         for step in (cache.step("primary", 0), cache.step("e2l")):
@@ -76,10 +76,27 @@ def publish(loop: Loop, history: list[Outcome], ids: Sequence[str] = ()) -> Conc
     return dataclasses.replace(conclusion, findings=dataclasses.replace(conclusion.findings, paths=stage.placed(paths)))
 
 
+def report_of(loop: Loop, history: list[Outcome], outputs: Outputs, found: Findings) -> Report:
+    """Of the run's kept super-epoch, for the offline page and the live one."""
+    run, last, kept = loop.run, loop.run.rounds[-1], outputs.outcome
+    previous = history[kept.number - 2] if kept.number > 1 else None
+    report = outputs.report(history, lambda rows: steps.cubes_to_show(loop.recipe, kept.members[0], rows, previous))
+    source = Path(run.record.source).name
+    about = {"Run": run.folder.resolve().name, "Data": f"{source}, {len(run.data_of(loop.round)):,} rows"}
+    if last.number > 1:
+        about["Round"] = str(loop.round.number)
+    held = rounds.held_verdicts(run).verdicts
+    report = dataclasses.replace(report, run=str(run.folder), round=last.number, verdicts=held)
+    return _told(report, about, outputs, found)
+
+
 def publish_prediction(ledger: Ledger, outputs: Outputs, found: Findings, evolve: Evolve) -> Findings:
     with ledger.staging(RESULTS) as stage:
-        about = {"Folder": ledger.folder.resolve().name, "Data": f"{len(outputs.data):,} new rows"}
-        report = dataclasses.replace(outputs.report([], evolve), about=about)
+        about = {
+            "Folder": ledger.folder.resolve().name,
+            "Data": f"{len(outputs.data):,} new row{'s' * (len(outputs.data) != 1)}",
+        }
+        report = _told(outputs.report([], evolve), about, outputs, found)
         paths = _write(stage.folder, outputs, found, report)
     return dataclasses.replace(found, paths=stage.placed(paths))
 
@@ -92,37 +109,24 @@ def evaluate(loop: Loop, truth: Path) -> Findings:
     return dataclasses.replace(found, paths=stage.placed([stage.folder / "evaluation.json"]))
 
 
-def _rows_named(data: Dataset, ids: Sequence[str]) -> list[int]:
-    row_of = {name: row for row, name in enumerate(data.ids.tolist())} if ids else {}
-    if unknown := [name for name in ids if name not in row_of]:
+def _require_ids(data: Dataset, ids: Sequence[str]) -> None:
+    known = set(data.ids.tolist() if ids else ())
+    if unknown := [name for name in ids if name not in known]:
         raise InputError(f"The data has no id {some(unknown)}. Its ids are like {some(data.ids[:3].tolist())}.")
-    return [row_of[name] for name in dict.fromkeys(ids)]
 
 
-def _of_run(report: Report, loop: Loop) -> Report:
-    run, last = loop.run, loop.run.rounds[-1]
-    verdicts = rounds.held_verdicts(run).verdicts
-    source = Path(run.record.source).name
-    about = {"Run": run.folder.resolve().name, "Data": f"{source}, {len(run.data_of(loop.round)):,} rows"}
-    if last.number > 1:
-        about["Round"] = str(loop.round.number)
-    waiting = ["This result is older than the last review. Run `keras-selfish relabel` to bring it up to date."]
-    warnings = [*report.warnings, *waiting * (last.verdicts != loop.round.verdicts)]
+def _told(report: Report, about: dict[str, str], outputs: Outputs, found: Findings) -> Report:
+    """With what the terminal says. `about` begins with the folder's name."""
     return dataclasses.replace(
-        report, about=about, run=str(run.folder), round=last.number, verdicts=verdicts, warnings=warnings
+        report,
+        key=storage_key(next(iter(about.values())), outputs.unreviewed),
+        headline=[sentence for sentence in found.sentences if sentence not in report.restated],
+        about=about | {"Date": datetime.now().astimezone().strftime("%Y-%m-%d")},
+        warnings=list(dict.fromkeys([*found.metrics["warnings"], *report.warnings])),
     )
 
 
 def _write(folder: Path, outputs: Outputs, found: Findings, report: Report) -> list[Path]:
-    key = storage_key(next(iter(report.about.values())), outputs.unreviewed)
-    about = {**report.about, "Date": datetime.now().astimezone().strftime("%Y-%m-%d")}
-    warnings = list(dict.fromkeys([*found.metrics["warnings"], *report.warnings]))
     files.write_json(folder / "metrics.json", found.metrics)
-    headline = [sentence for sentence in found.sentences if sentence not in report.restated]
-    pages = write_report(
-        dataclasses.replace(
-            report, key=key, headline=headline, kind=outputs.data.labels.kind, about=about, warnings=warnings
-        ),
-        folder,
-    )
+    pages = write_report(report, folder)
     return [*outputs.write(folder), folder / "metrics.json", *pages]

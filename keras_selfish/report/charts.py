@@ -8,13 +8,15 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from keras_selfish.report import pictures
-from keras_selfish.report.content import NoiseMatrix, Progress, PurityCurve, Unit
+from keras_selfish.report.content import Figure, NoiseMatrix, Progress, PurityCurve, Unit
 
+UNKNOWN = "unknown"
 _MOST_POINTS = 200
 _MOST_SERIES = 6  # as many as the page has colours
 _MOST_CELLS_ACROSS = 20
 _LARGEST_MATRIX_PICTURE = 500
 _MOST_CONFUSIONS = 8
+_WIDEST_INTERVAL = 0.5  # of a share that is stated
 
 
 @dataclass(frozen=True)
@@ -31,9 +33,10 @@ class Chart:
 
 @dataclass(frozen=True)
 class MatrixView:
-    cells: list[list[float]]  # empty where there are too many classes for a table
+    cells: list[list[tuple[int, float]]]  # a count and its share of the row; none with too many classes for a table
     picture: str  # in that case
-    confusions: list[tuple[str, str, float]]  # true class, given label and share, largest first
+    changes: list[tuple[int, int, int]]  # the label now, the given one and the count, largest first
+    sizes: list[tuple[int, int, int]]  # a class, and its rows before and after; those that shrank most come first
 
 
 def is_known(value: float | None) -> bool:
@@ -42,11 +45,18 @@ def is_known(value: float | None) -> bool:
 
 def formatted(value: float | None, unit: Unit) -> str:
     if value is None or not is_known(value):
-        return "unknown"
+        return UNKNOWN
     if unit == "share":
         # One more digit near the ends, so that 99.96% does not read as perfect.
         return f"{value:.2%}" if 0 < min(value, 1 - value) < 0.01 else f"{value:.1%}"
     return f"{value:,.0f}" if unit == "count" else f"{value:.3g}"
+
+
+def stated(figure: Figure) -> str:
+    """Its value, unless the interval leaves most of the range open."""
+    low, high = figure.interval or (0, 0)
+    is_vague = figure.unit == "share" and is_known(low) and is_known(high) and high - low > _WIDEST_INTERVAL
+    return formatted(None if is_vague else figure.value, figure.unit)
 
 
 def progress_chart(progress: Progress) -> Chart | None:
@@ -98,18 +108,20 @@ def purity_chart(curve: PurityCurve) -> Chart | None:
     )
 
 
-def matrix_view(matrix: NoiseMatrix, classes: Sequence[str]) -> MatrixView:
-    shares = np.clip(pictures.finite(matrix.shares), 0, 1)
-    mistakes = shares.copy()
-    np.fill_diagonal(mistakes, 0)
-    most = min(_MOST_CONFUSIONS, mistakes.size)
-    largest = zip(*np.unravel_index(np.argpartition(mistakes, -most, axis=None)[-most:], shares.shape), strict=True)
-    confusions = [(classes[i], classes[j], float(mistakes[i, j])) for i, j in largest if mistakes[i, j] >= 0.0005]
-    confusions.sort(key=lambda confusion: -confusion[2])
-    if len(shares) <= _MOST_CELLS_ACROSS:
-        return MatrixView(shares.tolist(), "", confusions)
+def matrix_view(matrix: NoiseMatrix) -> MatrixView:
+    counts = np.asarray(matrix.counts).round().astype(int)
+    before, after = counts.sum(axis=0), counts.sum(axis=1)
+    shares, moved = counts / np.maximum(after, 1)[:, None], counts - np.diag(counts.diagonal())
+    most = min(_MOST_CONFUSIONS, moved.size)
+    largest = zip(*np.unravel_index(np.argpartition(moved, -most, axis=None)[-most:], moved.shape), strict=True)
+    changes = sorted(((int(i), int(j), int(moved[i, j])) for i, j in largest if moved[i, j]), key=lambda one: -one[2])
+    shrunk = np.argsort((after + 1) / (before + 1), kind="stable")[:_MOST_CELLS_ACROSS].tolist()
+    sizes = [(index, int(before[index]), int(after[index])) for index in shrunk]
+    if len(counts) <= _MOST_CELLS_ACROSS:
+        cells = [list(zip(*row, strict=True)) for row in zip(counts.tolist(), shares.tolist(), strict=True)]
+        return MatrixView(cells, "", changes, sizes)
     picture = pictures.levels(np.sqrt(pictures.shrink(shares, _LARGEST_MATRIX_PICTURE)), 0, 1)
-    return MatrixView([], pictures.data_uri(picture, as_heat=True), confusions)
+    return MatrixView([], pictures.data_uri(picture, as_heat=True), changes, sizes)
 
 
 def _ticks(low: float, high: float, unit: Unit) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from keras_selfish.report.charts import formatted, is_known
+from keras_selfish.report.charts import UNKNOWN, formatted, is_known, stated
 from keras_selfish.report.content import Figure
 
 _BETTER, _WORSE, _UNCLEAR = "It beats", "It is worse than", "The checked rows are too few to tell it from"
@@ -10,8 +10,8 @@ _BETTER, _WORSE, _UNCLEAR = "It beats", "It is worse than", "The checked rows ar
 
 def compare(figures: Sequence[Figure], measure: str) -> list[str]:
     """`figures` begin with our own result."""
-    known = [figure for figure in figures[1:] if is_known(figure.value)]
-    if not known or not is_known(figures[0].value):
+    known = [figure for figure in figures[1:] if stated(figure) != UNKNOWN]
+    if not known or stated(figures[0]) == UNKNOWN:
         return []
     ours, outcomes = figures[0], dict[str, list[str]]()
     for other in known:

@@ -17,8 +17,7 @@ _MIN_ENTRIES = 10
 _ENTRY_MEMORY = 512 * 2**20
 
 Unit = Literal["share", "count", "number"]  # a share lies in [0, 1] and is shown as a percentage
-# Why a row is shown, if not as a candidate: it has an earlier verdict, it is gold, or it is to be checked as gold.
-Role = Literal["", "judged", "gold", "check"]
+Role = Literal["", "judged", "gold"]  # of what is no candidate: it has an earlier verdict, or it is gold
 
 
 def entry_limit(row_shape: tuple[int, ...], cube_shape: tuple[int, ...] = (1, 1)) -> int:
@@ -53,7 +52,9 @@ class Progress:
 
 @dataclass(frozen=True)
 class NoiseMatrix:
-    shares: np.ndarray  # (classes, classes): row i says which labels true class i was given, and sums to 1
+    """Of the run's own changes."""
+
+    counts: np.ndarray  # (classes, classes): row i says which labels were given to the rows that are now of class i
 
 
 @dataclass(frozen=True)
@@ -88,35 +89,6 @@ class Point(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SimilarRow:
-    id: str
-    x: np.ndarray | None  # this and `cells` are as in `ClassEntry`
-    cells: Sequence[tuple[str, str]]
-    label: int | None
-    note: str  # where the label is from
-
-
-@dataclass(frozen=True)
-class ClassEntry:
-    id: str
-    x: np.ndarray | None  # (H, W, C) image in any units; None where `cells` are shown. Features are never drawn.
-    given: int | None  # index into `Report.classes`; None for an unlabelled row
-    proposed: int | None
-    confidence: float  # in the proposed label; NaN with none
-    history: np.ndarray  # (frames, classes) probabilities; there may be no frames
-    accepted: bool = True  # false where the run kept the given label, as under a threshold
-    cells: Sequence[tuple[str, str]] = ()  # headers and cells, of a table's row or a text
-    chances: Sequence[tuple[int, float]] = ()  # the likeliest classes, best first
-    similar: Sequence[SimilarRow] = ()
-    flags: Sequence[str] = ()
-    role: Role = ""
-    family: str = ""  # entries that share one are judged side by side
-    lesson: int | None = None  # its place in the queue of rows whose verdicts teach most
-
-    page = "classes"  # which controls the gallery gets
-
-
-@dataclass(frozen=True)
 class MapEntry:
     """A point source if it has a position, a whole cutout if it has `sources`, else a mask. Ids may repeat."""
 
@@ -138,10 +110,12 @@ class MapEntry:
     # Of a scan's object, whose verdict is on its id alone: what the saved table says of it, such as RA and Dec.
     record: Mapping[str, float | str] = field(default_factory=dict)
     photometry: Sequence[Point] = ()  # drawn in place of `light_curve`
+    catalogued: Sequence[Position] = ()  # the given sources in a candidate's cutout
+    candidates: Sequence[Position] = ()  # all those of the cutout; the gallery fills this
 
     @property
-    def page(self) -> str:
-        return "masks" if self.position is None and self.sources is None else "sources"
+    def is_mask(self) -> bool:
+        return self.position is None and self.sources is None
 
 
 @dataclass(frozen=True)
@@ -162,20 +136,19 @@ class Report:
     warnings: Sequence[str] = ()
     progress: Sequence[Progress] = ()  # one chart each
     diagnostic: NoiseMatrix | PurityCurve | None = None
-    classes: Sequence[str] = ()  # the names behind class entries and the noise matrix
+    classes: Sequence[str] = ()  # the names behind the noise matrix
     candidates: int = 0  # how many there are in all; `entries` may hold fewer
-    entries: Sequence[ClassEntry] | Sequence[MapEntry] = ()  # best first; see `entry_limit`
+    entries: Sequence[MapEntry] = ()  # best first; or give a `gallery`
     support_steps: int = 0  # frames 1 to this of each cube belong to the support phase
-    kind: str = "classes"  # of label, which a report without entries must still know
+    kind: str = "sources"  # of `entries`
     measure: str = ""  # what `baselines` measure, to follow a share: "of the labels right"
     about: Mapping[str, str] = field(default_factory=dict)  # by name: the run, its data and the date
     run: str = ""  # the folder, for commands; empty where no run can take verdicts on these rows
     round: int = 1  # the run's latest
     verdicts: Sequence[Verdict] = ()  # that the run holds
     asked: Sequence[str] = ()  # ids whose entries come first
-    rows: Mapping[str, Sequence[str]] = field(default_factory=dict)  # every row of the data, by column, `id` first
     sample_note: str = ""  # what more checks of the random sample would gain; empty where there is no such queue
     gold_table: GoldTable | None = None  # for a page that is only for checking rows
     restated: Sequence[str] = ()  # sentences of the terminal's summary that the page leaves to its figures
-    gallery: Gallery | None = None  # in place of `entries`, where there are too many to make them all
-    annotators: Sequence[Annotator] = ()
+    gallery: Gallery | None = None  # of all that can be judged, drawn on demand
+    annotators: Sequence[Annotator] = ()  # worst first

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 Fields = dict[str, Any]  # JSON values, for the page's scripts
 MAIN, SAMPLE, EVERY = "main", "sample", "every"  # queues that the scripts know by name
-MOST_KIN = 12
+_MOST_KIN = 12
 
 
 class Queue(NamedTuple):
@@ -69,6 +69,11 @@ class Gallery(ABC):
         """By file name."""
         return {}
 
+    @property
+    def trains(self) -> bool:
+        """Whether verdicts reach the result through training."""
+        return True
+
     def __len__(self) -> int:
         return len(self.columns["id"])
 
@@ -86,10 +91,10 @@ def distinct_items(*parts: Sequence[int] | np.ndarray) -> np.ndarray:
     return items[np.sort(np.unique(items, return_index=True)[1])]
 
 
-def kin_fields(families: np.ndarray, item: int) -> Fields:
-    """`families` holds the members of the item's own."""
-    first = max(0, min(int(np.searchsorted(families, item)) - MOST_KIN // 2, len(families) - MOST_KIN))
-    return {"kin": families[first : first + MOST_KIN].tolist(), "kinCount": len(families)} if len(families) > 1 else {}
+def kin_fields(family: np.ndarray, item: int) -> Fields:
+    """Some of the item's `family`, which ascends."""
+    first = max(0, min(int(np.searchsorted(family, item)) - _MOST_KIN // 2, len(family) - _MOST_KIN))
+    return {"kin": family[first : first + _MOST_KIN].tolist(), "kinCount": len(family)} if len(family) > 1 else {}
 
 
 def cut(text: str, most: int) -> str:

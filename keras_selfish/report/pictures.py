@@ -5,7 +5,6 @@ import io
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import matplotlib
 import numpy as np
@@ -20,7 +19,7 @@ PHOTO_SIDE = 128
 WINDOW_SIDE = 64
 CUTOUT_SIDE = 256  # of a cutout that is judged as a whole
 _FITTED_SIDE = 96
-_PAIRS_COMPARED = 300
+_LARGEST_REACH = 30.0  # σ, at which a difference is white
 _SMOOTHING, _SMOOTHED_NOISE = 0.6, 0.5  # of a difference: the Gaussian's sigma in px, and what it leaves of noise
 _LARGEST_PNG = 48 * 48  # pixels; larger colour pictures are photographs, which JPEG stores ten times smaller
 _HEAT = matplotlib.colormaps["magma"](np.arange(256), bytes=True)[:, :3]
@@ -69,16 +68,15 @@ def input_picture(x: np.ndarray, side: int = THUMBNAIL_SIDE) -> np.ndarray:
     return np.asarray(image)
 
 
-def flux_scale(entries: Sequence[Any]) -> tuple[float, float] | None:
+def flux_scale(entries: Sequence[MapEntry]) -> tuple[float, float] | None:
     """The flux ratio of science to template that these entries share, and its scatter."""
-    pairs = [entry for entry in entries[:_PAIRS_COMPARED] if entry.page == "sources"]
-    return usual_ratio(_matched(entry, _window(entry, _FITTED_SIDE), None) for entry in pairs)
+    return usual_ratio(_matched(entry, _fitted_window(entry), None) for entry in entries if not entry.is_mask)
 
 
 def map_pictures(entry: MapEntry, most_frames: int, scale: tuple[float, float] | None = None) -> MapPictures:
     """A source is shown in a window around it, with y upwards as in DS9; a mask is shown whole."""
     steps, window = thin(len(entry.cube), most_frames), _window(entry, WINDOW_SIDE)
-    if entry.page == "masks":
+    if entry.is_mask:
         views = {"Input": input_picture(entry.x)}
         labels = [shrink(finite(label), THUMBNAIL_SIDE) for label in (entry.given, entry.corrected)]
         frames = np.array([shrink(finite(entry.cube[step]), WINDOW_SIDE) for step in steps])
@@ -95,11 +93,11 @@ def map_pictures(entry: MapEntry, most_frames: int, scale: tuple[float, float] |
     return MapPictures(views, steps, levels(frames, *limits), limits, window)
 
 
-def data_uri(picture: np.ndarray, *, photo: bool = False, small: bool = False, as_heat: bool = False) -> str:
+def data_uri(picture: np.ndarray, *, photo: bool = False, as_heat: bool = False) -> str:
     image, buffer = Image.fromarray(picture), io.BytesIO()
     if as_heat:
         image.putpalette(_HEAT.tobytes())
-    lossy = photo and (image.width * image.height > _LARGEST_PNG or (small and picture.ndim == 3))
+    lossy = photo and image.width * image.height > _LARGEST_PNG
     image.save(buffer, "jpeg" if lossy else "png", quality=85, compress_level=3)
     return f"data:image/{'jpeg' if lossy else 'png'};base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
@@ -118,23 +116,35 @@ def _crop(image: np.ndarray, window: Window) -> np.ndarray:
     return finite(image[bottom : bottom + height, left : left + width])
 
 
+def _fitted_window(entry: MapEntry) -> Window:
+    """The whole cutout if it is not too large, so that all its entries show the same subtraction."""
+    return _window(entry, CUTOUT_SIDE if max(entry.x.shape[:2]) <= CUTOUT_SIDE else _FITTED_SIDE)
+
+
+def _sources_in(entry: MapEntry, window: Window) -> list[tuple[float, float]]:
+    """All that may be new in the cutout, in the window's pixels."""
+    places = {*entry.candidates, *entry.catalogued, *(entry.sources or ()), *filter(None, [entry.position])}
+    return [(x - window[0], y - window[1]) for x, y in places]
+
+
 def _matched(entry: MapEntry, window: Window, scale: tuple[float, float] | None) -> Matched:
-    spared = [entry.position] if entry.position else entry.sources or ()
-    return match_pair(_crop(entry.x, window), [(x - window[0], y - window[1]) for x, y in spared], scale)
+    return match_pair(_crop(entry.x, window), _sources_in(entry, window), scale)
 
 
 def _sky_pictures(entry: MapEntry, window: Window, scale: tuple[float, float] | None) -> dict[str, np.ndarray]:
     """Science and template share one stretch, which leaves room for the light at the candidate's place."""
-    fitted = _window(entry, _FITTED_SIDE)
+    fitted = _fitted_window(entry)
     matched, inner = _matched(entry, fitted, scale), (window[0] - fitted[0], window[1] - fitted[1], *window[2:])
     difference = ndimage.gaussian_filter(matched.difference, _SMOOTHING) / _SMOOTHED_NOISE
+    y, x = np.indices(difference.shape)
+    peaks = (np.abs(difference[np.hypot(x - a, y - b) <= 3]).max(initial=0) for a, b in _sources_in(entry, fitted))
+    reach = float(np.clip(max(peaks, default=0), 6, _LARGEST_REACH))
     science, template, difference = (_crop(one, inner) for one in (matched.science, matched.template, difference))
     near = np.ones(science.shape, bool)
     if entry.position:
         y, x = np.indices(science.shape)
         near = np.hypot(x + window[0] - entry.position[0], y + window[1] - entry.position[1]) <= 3
     brightest = max(8.0, science[near].max(initial=0), template[near].max(initial=0))
-    reach = max(6.0, np.abs(difference[near]).max(initial=0) if entry.position else 0)
     views = {
         "Difference": _stretched(difference, -reach, reach, 6),
         "Science": _stretched(science, -2, brightest, 3),

@@ -1,4 +1,4 @@
-"""Rows as they were given, with nothing that a model says of them: to be checked, or asked for by id."""
+"""Rows as they were given, with nothing that a model says of them."""
 
 import hashlib
 import math
@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from keras_selfish.data.dataset import Dataset
-from keras_selfish.labels.classes import UNLABELLED, ClassLabels
 from keras_selfish.labels.masks import MaskLabels
 from keras_selfish.labels.sources import SourceLabels
 from keras_selfish.report import pictures
-from keras_selfish.report.content import ClassEntry, MapEntry, Role
+from keras_selfish.report.content import MapEntry, Role
 
 _ROWS_IN_KEY = 8
 
 
-def plain_entry(data: Dataset, row: int, role: Role) -> Any:
+def plain_entry(data: Dataset, row: int, role: Role) -> MapEntry:
+    """Of a whole cutout or mask."""
     return _ENTRIES[data.labels.kind](data, row, role)
 
 
@@ -27,13 +27,6 @@ def storage_key(name: str, data: Dataset) -> str:
     for row in pictures.thin(len(data), _ROWS_IN_KEY):
         digest.update(np.ascontiguousarray(data.as_read[np.array([row])]).data)
     return digest.hexdigest()[:16]
-
-
-def _class_entry(data: Dataset[ClassLabels], row: int, role: Role) -> ClassEntry:
-    given, history = int(data.labels.given[row]), np.empty((0, len(data.labels.names)))
-    x, cells = data.look(row)
-    label = None if given == UNLABELLED else given
-    return ClassEntry(str(data.ids[row]), x, label, None, math.nan, history, False, cells, role=role)
 
 
 def _cutout_entry(data: Dataset[SourceLabels], row: int, role: Role) -> MapEntry:
@@ -48,8 +41,7 @@ def _mask_entry(data: Dataset[MaskLabels], row: int, role: Role) -> MapEntry:
     return MapEntry(str(data.ids[row]), x, mask, mask, None, math.nan, mask[:0], False, role=role)
 
 
-_ENTRIES: dict[str, Callable[[Any, int, Role], ClassEntry | MapEntry]] = {
-    ClassLabels.kind: _class_entry,
+_ENTRIES: dict[str, Callable[[Any, int, Role], MapEntry]] = {
     SourceLabels.kind: _cutout_entry,
     MaskLabels.kind: _mask_entry,
 }

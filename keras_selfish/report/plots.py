@@ -2,9 +2,9 @@
 
 import textwrap
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.style
 import numpy as np
@@ -14,48 +14,47 @@ from matplotlib.ticker import MaxNLocator
 
 from keras_selfish import files
 from keras_selfish.report import pictures
-from keras_selfish.report.content import ClassEntry, MapEntry, Report
-from keras_selfish.report.packing import leading_classes
+from keras_selfish.report.content import MapEntry
+from keras_selfish.report.gallery import Gallery
 
-_EXAMPLES = 4
 _FRAMES_PER_ROW = 8
 _MOST_HEAT_ROWS = 12
 _MARKER = "#3ddc97"
 _STYLE = {"text.parse_math": False, "font.size": 9, "axes.titlesize": 9, "image.interpolation": "nearest"}
-_FIGURES: dict[type, Callable[[Any, Report], dict[str, Figure]]] = {
-    ClassEntry: lambda rows, report: {"histories.png": histories_figure(rows, report.classes, report.support_steps)},
-    MapEntry: lambda maps, report: {
-        "labels.png": labels_figure(maps, pictures.flux_scale(report.entries)),
-        **({"cube.png": cube_figure(maps[0], report.support_steps)} if len(maps[0].cube) else {}),
-    },
-}
 
 
-def write_plots(report: Report, folder: Path) -> list[Path]:
-    entries = [entry for entry in report.entries if _has_result(entry)][:_EXAMPLES]
-    written = []
+class History(NamedTuple):
+    """A row's evolution. A class is an index, and negative for none."""
+
+    id: str
+    x: np.ndarray | None
+    cells: Sequence[tuple[str, str]]
+    given: int
+    label: int
+    confidence: float
+    frames: np.ndarray  # (frames, classes)
+    leading: Sequence[int]  # the classes to draw as lines
+
+
+def write_plots(gallery: Gallery, support_steps: int, folder: Path) -> list[Path]:
     # The user's own style is set aside: it may ask for TeX, which would read ids as formulas.
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
-        for name, figure in _FIGURES[type(entries[0])](entries, report).items() if entries else ():
+        figures = gallery.plots(support_steps)
+        for name, figure in figures.items():
             with files.atomic(folder / name) as scratch:
-                figure.savefig(scratch, dpi=120)
-            written.append(folder / name)
-    return written
+                figure.savefig(scratch, dpi=100, pil_kwargs={"compress_level": 3})
+    return [folder / name for name in figures]
 
 
-def _has_result(entry: Any) -> bool:
-    return not entry.role and np.isfinite(getattr(entry, "score", getattr(entry, "confidence", 0)))
-
-
-def histories_figure(entries: Sequence[ClassEntry], classes: Sequence[str], support_steps: int) -> Figure:
+def histories_figure(entries: Sequence[History], classes: Sequence[str], support_steps: int) -> Figure:
     """Each row: the class probabilities through the evolution, the same as an image, and the input."""
     figure, grid = _grid(len(entries), 4, (12, 2.3), width_ratios=[3.6, 2.6, 2.6, 1.7], wspace=0.08, hspace=0.5)
     for (lines, gap, image, picture), entry in zip(grid, entries, strict=True):
         gap.remove()  # room for the legend and the class names
-        history, leading = pictures.finite(entry.history), leading_classes(entry)
-        roles = {entry.proposed: " (proposed)", entry.given: " (given)"}
-        if entry.given == entry.proposed:
+        history, leading = entry.frames, entry.leading
+        roles = {entry.label: " (new)", entry.given: " (given)"}
+        if entry.given == entry.label:
             roles[entry.given] = " (given, kept)"
         drawn = [lines.plot(history[:, label], ".-", lw=2 if label in roles else 0.8)[0] for label in leading]
         names = [_short(classes[label], 14) + roles.get(label, "") for label in leading]

@@ -1,7 +1,7 @@
 """What a task makes of its models' outputs: files, arrays, a report and scores."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -79,8 +79,8 @@ class Outputs(ABC):
     def answers(self) -> Answers: ...
 
     @abstractmethod
-    def report(self, history: list[Outcome], evolve: Evolve, asked: Sequence[int] = ()) -> Report:
-        """The content of the report, which also draws the rows `asked` for. The loop adds what it knows of the run."""
+    def report(self, history: list[Outcome], evolve: Evolve) -> Report:
+        """The content of the report. The loop adds what it knows of the run."""
 
     @abstractmethod
     def evaluate(self, history: list[Outcome], truth: Path) -> Findings:

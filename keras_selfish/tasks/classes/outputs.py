@@ -1,7 +1,6 @@
 """The results for class labels: `labels.csv`, the report and the scores."""
 
 import dataclasses
-from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -100,7 +99,7 @@ class ClassOutputs(Outputs):
             self._columns(shown),
         )
 
-    def report(self, history: list[Outcome], evolve: Evolve, asked: Sequence[int] = ()) -> Report:
+    def report(self, history: list[Outcome], evolve: Evolve) -> Report:
         shown = Shown(
             data=self.data,
             unreviewed=self.unreviewed,
@@ -114,7 +113,7 @@ class ClassOutputs(Outputs):
             seed=self.config.seed,
             takes_verdicts=not self.of_new_rows,
         )
-        report = telling.build_report(shown, shown.entries(evolve, asked), self.outcome, self.figures, history)
+        report = telling.build_report(shown, evolve, self.outcome, self.figures, history)
         return dataclasses.replace(report, support_steps=self.support_frames)
 
     def proposed_label(self, row: int) -> str | None:

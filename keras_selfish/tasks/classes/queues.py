@@ -1,25 +1,10 @@
-"""Which rows a person should check next: to teach the repair, or to measure it."""
+"""What more checks of the random sample would gain."""
 
 from typing import Any
 
 import numpy as np
 
-from keras_selfish.data.dataset import Dataset
-from keras_selfish.data.splits import random_stream
-from keras_selfish.labels.suggest import in_fair_order
-from keras_selfish.tasks.classes.decisions import Decisions
-
-QUEUE_ROWS = 300
-
-
-def teaching_queue(decisions: Decisions, doubted: np.ndarray) -> np.ndarray:
-    """The rows whose final label is least sure come first."""
-    return doubted[np.argsort(decisions.confidence[doubted], kind="stable")]
-
-
-def random_queue(unreviewed: Dataset, seed: int) -> np.ndarray:
-    """One order for every round. It holds reviewed rows too, or it would lack the hard ones."""
-    return in_fair_order(unreviewed, np.flatnonzero(~unreviewed.gold), random_stream(seed, "random queue"))
+from keras_selfish.report.rows import QUEUE_ROWS
 
 
 def what_checks_gain(figures: dict[str, Any], unchecked: int) -> str:

@@ -7,10 +7,11 @@ import numpy as np
 
 from keras_selfish import console
 from keras_selfish.labels.classes import UNLABELLED
-from keras_selfish.report.content import ORDINARY, OURS, ClassEntry, Figure, NoiseMatrix, Progress, Report
-from keras_selfish.tasks.classes.decisions import Decisions, noise_counts, noise_matrix
+from keras_selfish.report.content import ORDINARY, OURS, Figure, NoiseMatrix, Progress, Report
+from keras_selfish.tasks.classes.decisions import Decisions, noise_counts
 from keras_selfish.tasks.classes.queues import what_checks_gain
 from keras_selfish.tasks.classes.shown import Shown
+from keras_selfish.tasks.outputs import Evolve
 from keras_selfish.tasks.records import Outcome
 
 _MATRIX_CLASSES = 1000
@@ -82,24 +83,21 @@ def _advice(figures: dict[str, Any], changed: bool) -> list[str]:
 
 
 def build_report(
-    shown: Shown, entries: list[ClassEntry], kept: Outcome, figures: dict[str, Any], history: list[Outcome]
+    shown: Shown, evolve: Evolve, kept: Outcome, figures: dict[str, Any], history: list[Outcome]
 ) -> Report:
     decisions, names = shown.decisions, shown.data.labels.names
-    changes = shown.data.ids[shown.changes].tolist()
     gallery = Report(
         key="",
         headline=describe(decisions, kept, figures),
         classes=names,
-        candidates=len({*changes, *(entry.id for entry in entries if not entry.role)}),
-        entries=entries,
-        rows=shown.table(),
+        gallery=shown.gallery(evolve),
         sample_note=what_checks_gain(figures, int(np.sum(~shown.data.gold))) if shown.takes_verdicts else "",
     )
     if kept.held_out is None:
         return gallery
     if len(names) <= _MATRIX_CLASSES:
-        counts = noise_counts(decisions.labels[kept.doubted], decisions.given[kept.doubted], len(names))
-        gallery = dataclasses.replace(gallery, diagnostic=NoiseMatrix(noise_matrix(counts)))
+        counts = noise_counts(decisions.labels, decisions.given, len(names))
+        gallery = dataclasses.replace(gallery, diagnostic=NoiseMatrix(counts))
     if figures.get("basis") == "none":
         return dataclasses.replace(
             gallery, trust=[Figure("Labels right now", None, note="Needs a fair sample of gold")]

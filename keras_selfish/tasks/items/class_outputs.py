@@ -1,6 +1,5 @@
 """The core's results for class labels: those of any class run, the reading of the noise, and other troubles."""
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import cast
 
@@ -47,12 +46,12 @@ class ItemClassOutputs(ClassOutputs):
         found, counts = super().describe(), {flag: len(rows) for flag, rows in self.flags.items()}
         return Findings([*found.sentences, *self.troubles.sentences(self.flags)], found.metrics | {"flags": counts}, [])
 
-    def report(self, history: list[Outcome], evolve: Evolve, asked: Sequence[int] = ()) -> Report:
+    def report(self, history: list[Outcome], evolve: Evolve) -> Report:
         def overfitting(rows: np.ndarray) -> list[np.ndarray]:
             shares = (np.maximum(cube[[LEFT_OUT, TRAINED, OVERFITTED]], 1e-6) for cube in evolve(rows))
             return [share / share.sum(axis=1, keepdims=True) for share in shares]
 
-        return super().report(history, overfitting, asked)
+        return super().report(history, overfitting)
 
     @cached_property
     def _copies(self) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The results for image-like labels: the list of discoveries, corrected labels, the report and the scores."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -107,8 +107,8 @@ class MapOutputs(Outputs):
         labels = self.unreviewed.labels.in_given_form(self.ours.corrected()[everything])
         return Answers(labels, confidence, given_confidence, changed, self.objects.main_table(listing, by_row))
 
-    def report(self, history: list[Outcome], evolve: Evolve, asked: Sequence[int] = ()) -> Report:
-        report = reporting.build_report(self.ours, self.baseline, self.outcome, history, evolve, self._frames, asked)
+    def report(self, history: list[Outcome], evolve: Evolve) -> Report:
+        report = reporting.build_report(self.ours, self.baseline, self.outcome, history, evolve, self._frames)
         return dataclasses.replace(report, support_steps=self.support_frames)
 
     def evaluate(self, history: list[Outcome], truth: Path) -> Findings:

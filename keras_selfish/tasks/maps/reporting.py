@@ -1,15 +1,13 @@
 """What a run says of its result, in the terminal and in the report."""
 
 import dataclasses
-from collections.abc import Sequence
 
 import numpy as np
 
-from keras_selfish.report.content import ORDINARY, OURS, Figure, MapEntry, Progress, PurityCurve, Report, entry_limit
-from keras_selfish.tasks.maps import shown
+from keras_selfish.report.content import ORDINARY, OURS, Figure, Progress, PurityCurve, Report
 from keras_selfish.tasks.maps.estimates import Estimates, estimate, in_percent
-from keras_selfish.tasks.maps.objects import Candidate
 from keras_selfish.tasks.maps.search import Search
+from keras_selfish.tasks.maps.shown import Shown
 from keras_selfish.tasks.outputs import Evolve
 from keras_selfish.tasks.records import Outcome
 
@@ -19,7 +17,7 @@ def sentences(ours: Search, baseline: Search, estimates: Estimates | None) -> li
     rows = [candidate.row for candidate in listing.candidates[: listing.accepted.sum()]]
     searched = len(np.union1d(ours.rows, ours.objects.data.reviewed))
     said = [
-        f"Accepted {_count(len(rows), f'new {noun}')} in {len(set(rows)):,} of {searched:,} rows, "
+        f"Accepted {_count(len(rows), f'new {noun}')} in {len(set(rows)):,} of {_count(searched, 'row')}, "
         f"out of {_count(len(listing.candidates), 'candidate')}."
     ]
     said += ours.objects.further_counts(listing)[0]
@@ -32,22 +30,10 @@ def sentences(ours: Search, baseline: Search, estimates: Estimates | None) -> li
 
 
 def build_report(
-    ours: Search,
-    baseline: Search,
-    kept: Outcome,
-    history: list[Outcome],
-    evolve: Evolve,
-    frames: int,
-    asked: Sequence[int],
+    ours: Search, baseline: Search, kept: Outcome, history: list[Outcome], evolve: Evolve, frames: int
 ) -> Report:
     estimates, noun = estimate(ours) if kept.held_out else None, ours.objects.noun
-    gallery = Report(
-        key="",
-        headline=sentences(ours, baseline, estimates),
-        candidates=sum(map(len, shown.open_candidates(ours, baseline))),
-        entries=_entries(ours, baseline, evolve, frames, asked),
-        rows=shown.row_table(ours),
-    )
+    gallery = Report("", sentences(ours, baseline, estimates), gallery=Shown(ours, baseline, evolve).gallery(frames))
     if estimates is None:  # the run's estimates are of its own rows
         return gallery
     note = "" if ours.trials.has_blanks else "Gold has no blank cutouts."
@@ -78,45 +64,13 @@ def _recall(name: str, estimates: Estimates) -> Figure:
     return Figure(name, estimates.recall, estimates.recall_interval, note)
 
 
-def _entries(ours: Search, baseline: Search, evolve: Evolve, frames: int, asked: Sequence[int]) -> list[MapEntry]:
-    objects, has_positions = ours.objects, ours.objects.has_positions
-    limit = entry_limit(objects.data.x.shape[1:], (frames, *objects.data.x.shape[1:3], objects.channels))
-    chosen = shown.choose(ours, baseline, limit, asked)
-    rows = np.unique(np.array([candidate.row for candidate, *_ in chosen if not candidate.verdict], int))
-    cubes = {row: baseline.heat_of(cube).max(axis=-1) for row, cube in zip(rows.tolist(), evolve(rows), strict=True)}
-
-    listed = {
-        id(one): (its, place) for its in (ours.listing, baseline.doubtful) for place, one in enumerate(its.candidates)
-    }
-
-    def entry(candidate: Candidate, score: float, accepted: bool, in_doubt: bool) -> MapEntry:
-        row, window = candidate.row, objects.window(candidate.row)
-        labels = [ours.given.label(row), ours.corrected_label(row, None if in_doubt else candidate)]
-        given, corrected = objects.in_user_units(np.array([row, row]), labels)
-        return MapEntry(
-            id=str(objects.data.ids[row]),
-            x=objects.data.x[np.array([row])][0][window],
-            given=given[window],
-            corrected=corrected[window],
-            position=candidate.position if has_positions else None,
-            score=score,
-            cube=cubes[row][:, *window] if row in cubes else np.empty((0, *given[window].shape[:2])),
-            accepted=accepted,
-            doubtful=in_doubt,
-            verdict=candidate.verdict,
-            **(objects.evidence(*listed[id(candidate)]) if id(candidate) in listed else {}),
-        )
-
-    return shown.complete(ours, chosen, [entry(*one) for one in chosen], asked)
-
-
 def _estimate(ours: Search, estimates: Estimates | None) -> list[str]:
     if estimates is None or estimates.purity is None:
         return []
     low, high = estimates.missed_interval
     whose, when = ("the model's", " still") if ours.confirmed else ("them", "")
     return [
-        f"By {'stand-ins for' if ours.objects.stand_ins else 'held-out'} gold, "
+        f"By {'synthetic' if ours.objects.stand_ins else 'held-out'} gold, "
         f"{in_percent(estimates.purity_interval)} of {whose} are real, and they are "
         f"{in_percent(estimates.recall_interval)} of the {low:,.0f} to {high:,.0f} that the labels{when} missed."
     ]

@@ -1,26 +1,34 @@
-"""Which candidates and rows the report draws, and what it lists of the others."""
+"""A result's candidates and rows as the gallery of its report."""
 
 import dataclasses
 import math
-from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from keras_selfish.report.content import MapEntry
+from keras_selfish.labels.sources import nearest
+from keras_selfish.report.cards.maps import MapGallery
+from keras_selfish.report.content import MapEntry, Role, entry_limit
 from keras_selfish.report.plain import plain_entry
 from keras_selfish.tasks.maps.objects import Candidate, Listing
 from keras_selfish.tasks.maps.search import Search
+from keras_selfish.tasks.outputs import Evolve
 
-_DOUBTFUL_SHARE, _KIN_SHARE, _JUDGED_SHARE = 0.1, 0.2, 0.5  # of the gallery, at most
+_DOUBTFUL_SHARE, _KIN_SHARE, _JUDGED_SHARE = 0.1, 0.2, 0.5  # of the offline gallery, at most
+_NO_PIXELS = np.empty((0, 0, 0))
 
 
-class Shown(NamedTuple):
-    candidate: Candidate
-    score: float  # NaN for the place of an earlier verdict
-    accepted: bool
-    catalogued: bool
+class _Item(NamedTuple):
+    row: int
+    candidate: Candidate | None = None  # none for a whole row
+    score: float = math.nan
+    accepted: bool = False
+    catalogued: bool = False
+    role: Role = ""
+    measured: tuple[Listing, int] | None = None  # where its measurements are
 
 
 def gallery_places(candidates: int, accepted: int, room: int) -> list[int]:
@@ -32,73 +40,122 @@ def gallery_places(candidates: int, accepted: int, room: int) -> list[int]:
     return [*range(best), *range(first, first + rest)]
 
 
-def open_candidates(ours: Search, baseline: Search) -> tuple[list[Shown], list[Shown]]:
-    """The new and the doubtful ones. A verdict on a mask is on all of it, so a row then counts once."""
-    new = _of(ours.found, catalogued=False)
-    if ours.objects.has_positions:
-        return new, _of(baseline.doubtful, catalogued=True)
-    return [one for one in new if one.candidate is ours.best_of_row[one.candidate.row]], []
+@dataclass(frozen=True)
+class Shown:
+    """The items are the new candidates, the doubtful ones, what has a verdict, and then the other whole rows."""
+
+    ours: Search
+    baseline: Search
+    evolve: Evolve
+
+    def gallery(self, frames: int) -> MapGallery:
+        data, channels = self.ours.objects.data, self.ours.objects.channels
+        limit = entry_limit(data.x.shape[1:], (frames, *data.x.shape[1:3], channels))
+        listed = len(self._new) + len(self._doubts) + len(self._judged)
+        outlines = [self._outline(item) for item in self._items]
+        return MapGallery(data.labels.kind, outlines, self._entries, listed, self._preferred(limit))
+
+    @cached_property
+    def _new(self) -> list[_Item]:
+        """A verdict on a mask is on all of it, so a row then counts once."""
+        ours = self.ours
+        new = _of(ours.listing, catalogued=False)[len(ours.confirmed) :]
+        return [one for one in new if ours.objects.has_positions or one.candidate is ours.best_of_row[one.row]]
+
+    @cached_property
+    def _doubts(self) -> list[_Item]:
+        return _of(self.baseline.doubtful, catalogued=True) if self.ours.objects.has_positions else []
+
+    @cached_property
+    def _judged(self) -> list[_Item]:
+        """The latest first. Each is measured where the person put it."""
+        ours, items = self.ours, []
+        verdicts = [(row, one) for row, its in ours.objects.data.labels.judged.items() for one in its][::-1]
+        places = [Candidate(row, one.position or (0, 0), 1.0, one.action) for row, one in verdicts]
+        listing = Listing(places, np.ones(len(places)), np.zeros(len(places), bool))
+        for at, (row, verdict) in enumerate(verdicts):
+            if place := verdict.moved_from or verdict.position:
+                catalogued = not len(ours.given.without(np.array([place]), ours.given.label(row)))
+                confirmed = (
+                    (ours.listing, index)
+                    for index, one in enumerate(ours.confirmed)
+                    if one.row == row and nearest([one.position], places[at].position)
+                )
+                shown, measured = dataclasses.replace(places[at], position=place), next(confirmed, (listing, at))
+                items.append(_Item(row, shown, catalogued=catalogued, role="judged", measured=measured))
+            else:
+                items.append(_Item(row, None if ours.objects.has_positions else places[at], role="judged"))
+        return items
+
+    @cached_property
+    def _items(self) -> list[_Item]:
+        objects, items = self.ours.objects, [*self._new, *self._doubts, *self._judged]
+        whole = {one.row for one in items if one.candidate is None or not objects.has_positions}
+        gold = objects.data.gold.tolist()
+        own = len(gold) - sum(gold) * bool(objects.stand_ins)  # rows that were made up come last
+        return items + [_Item(row, role="gold" if gold[row] else "") for row in range(own) if row not in whole]
+
+    def _preferred(self, limit: int) -> list[int]:
+        new, families = self._new, self.ours.objects.data.groups
+        doubts = range(len(new), len(new) + len(self._doubts))
+        kept = doubts[: int(_DOUBTFUL_SHARE * limit)]
+        room, accepted = limit - len(kept), sum(one.accepted for one in new)
+        # Part of the room goes to the other candidates of the chosen cutouts, and then of their objects.
+        first = gallery_places(len(new), accepted, room - int(_KIN_SHARE * room))
+        rows, groups = {new[at].row for at in first}, {families[new[at].row] for at in first}
+        kin = (at for at, one in enumerate(new) if families[one.row] in groups)
+        wanted = [
+            *first,
+            *sorted(kin, key=lambda at: new[at].row not in rows),
+            *gallery_places(len(new), accepted, room),
+        ]
+        judged = range(doubts.stop, doubts.stop + len(self._judged))
+        return [*sorted(list(dict.fromkeys(wanted))[:room]), *kept, *judged[: int(_JUDGED_SHARE * limit)]]
+
+    def _outline(self, item: _Item) -> MapEntry:
+        objects = self.ours.objects
+        return MapEntry(
+            str(objects.data.ids[item.row]),
+            x=_NO_PIXELS,
+            given=_NO_PIXELS,
+            corrected=_NO_PIXELS,
+            cube=_NO_PIXELS,
+            position=item.candidate.position if item.candidate and objects.has_positions else None,
+            score=item.score,
+            accepted=item.accepted,
+            doubtful=item.catalogued,
+            role=item.role,
+            family=f"{objects.data.groups[item.row]}",
+        )
+
+    def _entries(self, numbers: np.ndarray, evolved: bool) -> Sequence[MapEntry]:
+        items = [self._items[number] for number in numbers.tolist()]
+        rows = sorted({one.row for one in items if evolved and one.candidate and not one.role})
+        cubes = dict(zip(rows, self.evolve(np.array(rows)) if rows else (), strict=True))
+        return [self._entry(one, cubes.get(one.row) if one.candidate and not one.role else None) for one in items]
+
+    def _entry(self, item: _Item, cube: np.ndarray | None) -> MapEntry:
+        ours, objects, row, outline = self.ours, self.ours.objects, item.row, self._outline(item)
+        if item.candidate is None:
+            return dataclasses.replace(plain_entry(ours.given.data, row, item.role), family=outline.family)
+        labels = [ours.given.label(row), ours.corrected_label(row, None if item.catalogued else item.candidate)]
+        window = objects.window(row)
+        given, corrected = objects.in_user_units(np.array([row, row]), labels)
+        evidence: dict[str, Any] = objects.evidence(*item.measured) if item.measured else {}
+        return dataclasses.replace(
+            outline,
+            x=objects.data.x[np.array([row])][0][window],
+            given=given[window],
+            corrected=corrected[window],
+            cube=_NO_PIXELS if cube is None else self.baseline.heat_of(cube).max(axis=-1)[:, *window],
+            catalogued=[(x, y) for x, y in labels[0].tolist()] if objects.has_positions else (),
+            **evidence,
+        )
 
 
-def choose(ours: Search, baseline: Search, limit: int, asked: Sequence[int]) -> list[Shown]:
-    (new, doubts), families = open_candidates(ours, baseline), ours.objects.data.groups
-    kept = doubts[: int(_DOUBTFUL_SHARE * limit)]
-    room, accepted = limit - len(kept), sum(one.accepted for one in new)
-    # Part of the room goes to the other candidates of the chosen cutouts, and then of their objects.
-    first = [new[at] for at in gallery_places(len(new), accepted, room - int(_KIN_SHARE * room))]
-    rows, groups = {one.candidate.row for one in first}, {families[one.candidate.row] for one in first}
-    kin = sorted(
-        (one for one in new if families[one.candidate.row] in groups), key=lambda one: one.candidate.row not in rows
-    )
-    chosen = set(
-        list(dict.fromkeys([*first, *kin, *(new[at] for at in gallery_places(len(new), accepted, room))]))[:room]
-    )
-    chosen |= {*kept, *(one for one in (*new, *doubts) if one.candidate.row in asked)}
-    judged = [one for at, one in enumerate(_judged(ours)) if at < _JUDGED_SHARE * limit or one.candidate.row in asked]
-    return [*(one for one in (*new, *doubts) if one in chosen), *judged]
-
-
-def complete(ours: Search, shown: Sequence[Shown], entries: Sequence[MapEntry], asked: Sequence[int]) -> list[MapEntry]:
-    """The `entries` of what is `shown`, with their families, and one for each further row that must be drawn whole."""
-    data, rows = ours.objects.data, [one.candidate.row for one in shown]
-    entries = [dataclasses.replace(one, role="judged") if one.verdict else one for one in entries]
-    whole = [row for row, verdicts in data.labels.judged.items() if any(one.position is None for one in verdicts)]
-    for row in dict.fromkeys([*asked, *whole[::-1][: len(shown) // 2 + 10]]):
-        if row not in rows or (row in whole and ours.objects.has_positions):
-            entries.append(plain_entry(data, row, "gold" if data.gold[row] else "judged" if row in whole else ""))
-            rows.append(row)
-    return [dataclasses.replace(one, family=f"{data.groups[row]}") for one, row in zip(entries, rows, strict=True)]
-
-
-def row_table(ours: Search) -> dict[str, list[str]]:
-    listing, data = ours.listing, ours.objects.data
-    rows = [candidate.row for candidate in listing.candidates]
-    found, accepted = Counter(rows), Counter(np.array(rows, int)[listing.accepted].tolist())
-    best = dict(zip(rows[::-1], listing.scores[::-1].tolist(), strict=True))
-    own = len(data) - int(data.gold.sum()) * bool(ours.objects.stand_ins)  # rows that were made up come last
-    columns = {
-        "id": data.ids.tolist(),
-        "Gold": ["yes" * flag for flag in data.gold.tolist()],
-        f"Given {ours.objects.noun}s": list(map(str, ours.given.counts.tolist())),
-        "Candidates": [str(found[row]) for row in range(len(data))],
-        "Accepted": [str(accepted[row]) for row in range(len(data))],
-        "Best score": [f"{best[row]:.3f}" if row in best else "" for row in range(len(data))],
-    }
-    return {name: cells[:own] for name, cells in columns.items()}
-
-
-def _of(listing: Listing, catalogued: bool) -> list[Shown]:
+def _of(listing: Listing, catalogued: bool) -> list[_Item]:
     lines = zip(listing.candidates, listing.scores.tolist(), listing.accepted.tolist(), strict=True)
-    return [Shown(*line, catalogued) for line in lines]
-
-
-def _judged(ours: Search) -> list[Shown]:
-    """The latest first."""
-    shown = []
-    for row, verdicts in reversed(list(ours.objects.data.labels.judged.items())):
-        for verdict in verdicts:
-            place = verdict.moved_from or verdict.position
-            if place or not ours.objects.has_positions:
-                catalogued = place is not None and not len(ours.given.without(np.array([place]), ours.given.label(row)))
-                shown.append(Shown(Candidate(row, place or (0, 0), 1.0, verdict.action), math.nan, False, catalogued))
-    return shown
+    return [
+        _Item(candidate.row, candidate, score, accepted, catalogued, measured=(listing, place))
+        for place, (candidate, score, accepted) in enumerate(lines)
+    ]
