@@ -23,6 +23,7 @@ _COMMANDS = {
     "export": "export",
     "report": "results",
     "review": "results",
+    "serve": "serve",
     "evaluate": "results",
     "check": "check",
     "suggest-gold": "suggest_gold",

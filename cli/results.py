@@ -7,6 +7,7 @@ import click
 
 from keras_selfish.cli.options import run_option
 from keras_selfish.cli.running import conclude, working_loop
+from keras_selfish.errors import InputError
 
 _EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
@@ -15,7 +16,14 @@ _EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 @click.option("--id", "ids", multiple=True, metavar="ID", help="Also draw this row, and open it first. Repeatable.")
 @run_option
 def report(ids: tuple[str, ...], folder: Path) -> None:
-    """Draw the run: report.html and the plots."""
+    """Draw a run or a scan: report.html and the plots."""
+    from keras_selfish.runs.out_folder import is_scan
+
+    if is_scan(folder):
+        if ids:
+            raise InputError("--id is for runs. `keras-selfish serve` shows every candidate of a scan.")
+        _rewrite_scan(folder)
+        return
     with working_loop(folder, create=False) as loop:
         from keras_selfish.loop.publish import publish
 
@@ -27,7 +35,16 @@ def report(ids: tuple[str, ...], folder: Path) -> None:
 @click.argument("file", type=_EXISTING_FILE)
 @run_option
 def review(file: Path, folder: Path) -> None:
-    """Turn the verdicts saved from report.html into trusted labels."""
+    """Give a run or a scan the verdicts that were saved from its report.html."""
+    from keras_selfish.runs.out_folder import is_scan
+
+    if is_scan(folder):
+        from keras_selfish.loop import scan
+
+        if not scan.store_verdicts(folder, scan.read_verdicts(file)):
+            conclude([f"{file} changes none of the scan's verdicts."], [])
+        _rewrite_scan(folder)
+        return
     with working_loop(folder, create=False) as loop:
         from keras_selfish.runs.rounds import add_verdicts
 
@@ -51,3 +68,10 @@ def evaluate(truth: Path, folder: Path) -> None:
         loop.run.ledger.release([truth])
         found = publish.evaluate(loop, truth)
         conclude(found.sentences, found.paths)
+
+
+def _rewrite_scan(folder: Path) -> None:
+    from keras_selfish.loop.scan import rewrite
+
+    found = rewrite(folder)
+    conclude(found.sentences, found.paths)

@@ -11,6 +11,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     "cli __init__ __version__",
     "serve estimator",
+    "serve",
     "api",
     "results",
     "loop",
@@ -27,7 +28,7 @@ LAYERS = [
     "core",
     "backend settings limits errors files console",
 ]
-KIND_NAMES = {*(kind.__name__ for kind in KINDS.values()), "Sources", "Masks", "ClassEntry", "MapEntry"}
+KIND_NAMES = {*(kind.__name__ for kind in KINDS.values()), "Sources", "Masks", "ClassCard", "NumberCard", "TagCard"}
 HELP = """
 import sys
 from keras_selfish.cli.main import main

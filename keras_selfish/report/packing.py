@@ -3,7 +3,7 @@
 import base64
 import gzip
 import hashlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -15,7 +15,7 @@ from keras_selfish.labels.base import Verdict
 from keras_selfish.labels.sources import SAME_SOURCE
 from keras_selfish.report import pictures
 from keras_selfish.report.content import Report
-from keras_selfish.report.gallery import EVERY, MAIN, SAMPLE, Fields, Gallery, distinct_items
+from keras_selfish.report.gallery import EVERY, MAIN, SAMPLE, Fields, Gallery, Queue, distinct_items
 
 _BLOCK, _TRIAL_ITEMS = 10, 100
 _MOST_ITEMS = 200_000  # that a browser holds at ease
@@ -31,11 +31,6 @@ class Packed:
 
 def setup(report: Report, gallery: Gallery) -> Fields:
     """What the scripts know before any entry."""
-    notes = {SAMPLE: f" {report.sample_note}"}
-    queues = {
-        name: {"title": queue.title, "note": (queue.note + notes.get(name, "")).strip()}
-        for name, queue in gallery.queues.items()
-    }
     return gallery.setup() | {
         "key": report.key,
         "kind": gallery.kind,
@@ -44,8 +39,13 @@ def setup(report: Report, gallery: Gallery) -> Fields:
         "pixelOrigin": report.gold_table and report.gold_table.pixel_origin,
         "sameSource": SAME_SOURCE,
         "supportSteps": int(report.support_steps),
-        "queues": queues,
+        "queues": queue_fields(report, gallery.queues),
     }
+
+
+def queue_fields(report: Report, queues: Mapping[str, Queue]) -> Fields:
+    notes = {name: f"{queue.note} {report.sample_note * (name == SAMPLE)}".strip() for name, queue in queues.items()}
+    return {name: {"title": queue.title, "note": notes[name]} for name, queue in queues.items()}
 
 
 def batch(gallery: Gallery, drawn: Sequence[Fields], known: Iterable[int] = (), with_table: bool = True) -> Fields:

@@ -18,21 +18,21 @@ from keras_selfish.runs.verdicts import DamagedReview, Review
 if TYPE_CHECKING:
     from keras_selfish.runs.folder import Run
 
-_FOLDER = f"{verdicts.FOLDER}/pending"
+FOLDER = f"{verdicts.FOLDER}/pending"
 _NAME = re.compile(r"(\d{20})-\d+\.npz")
 
 
 def waiting(folder: Path) -> list[Path]:
     """In the run in `folder`, oldest first."""
     with suppress(FileNotFoundError, NotADirectoryError):
-        return sorted(path for path in (folder / _FOLDER).iterdir() if _NAME.fullmatch(path.name))
+        return sorted(path for path in (folder / FOLDER).iterdir() if _NAME.fullmatch(path.name))
     return []
 
 
 def add(folder: Path, review: Review) -> Path:
     """It is on the disk when this returns."""
     latest = [int(path.name[:20]) + 1 for path in waiting(folder)[-1:]]  # the clock may have been set back
-    path = folder / _FOLDER / f"{max([time.time_ns(), *latest]):020}-{os.getpid()}.npz"
+    path = folder / FOLDER / f"{max([time.time_ns(), *latest]):020}-{os.getpid()}.npz"
     files.write_arrays(path, review.as_arrays())
     for parent in path.parents[:3]:
         _sync(parent)

@@ -155,7 +155,7 @@ class ValueOutputs(Outputs):
         labels = self.unreviewed.labels.in_given_form(self.repairs.labels)
         return Answers(labels, self.repairs.confidence, self.given_confidence, self.changed, table)
 
-    def report(self, history: list[Outcome], evolve: Evolve, asked: Sequence[int] = ()) -> Report:
+    def report(self, history: list[Outcome], evolve: Evolve) -> Report:
         gallery = RowGallery(
             data=self.data,
             unreviewed=self.unreviewed,

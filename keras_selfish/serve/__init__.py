@@ -1,0 +1,1 @@
+"""The live review page: a server on this machine, over the same functions as `review`, `relabel` and `export`."""
