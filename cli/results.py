@@ -5,6 +5,7 @@ from pathlib import Path
 
 import click
 
+from keras_selfish import console
 from keras_selfish.cli.options import run_option
 from keras_selfish.cli.running import conclude, working_loop
 from keras_selfish.errors import InputError
@@ -54,7 +55,7 @@ def review(file: Path, folder: Path) -> None:
             conclude([f"{file} changes none of the run's verdicts. Nothing was written."], [])
             return
         counts = ", ".join(f"{count:,} {action}" for action, count in Counter(v.action for v in verdicts).items())
-        conclude([f"Read the verdicts: {counts}. The next `keras-selfish relabel` trains on them."], [kept_in])
+        conclude([f"Read the verdicts: {counts}. `{console.command('relabel', folder)}` trains on them."], [kept_in])
 
 
 @click.command()

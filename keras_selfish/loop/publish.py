@@ -16,7 +16,7 @@ from keras_selfish.loop import fitted, steps
 from keras_selfish.loop.closed import Loop
 from keras_selfish.loop.fitted import Fitted
 from keras_selfish.readers import features
-from keras_selfish.report.content import Report
+from keras_selfish.report.content import Report, counted
 from keras_selfish.report.plain import storage_key
 from keras_selfish.report.write import write_report
 from keras_selfish.runs import rounds
@@ -62,7 +62,8 @@ def publish(loop: Loop, history: list[Outcome], ids: Sequence[str] = ()) -> Conc
     cache = loop.cache(kept.number)
     report = dataclasses.replace(report_of(loop, history, outputs, conclusion.findings), asked=ids)
     if loop.run.rounds[-1].verdicts != loop.round.verdicts:
-        waiting = "This result is older than the last review. Run `keras-selfish relabel` to bring it up to date."
+        again = console.command("relabel", loop.run.folder)
+        waiting = f"This result is older than the last review. Run `{again}` to bring it up to date."
         report = dataclasses.replace(report, warnings=[*report.warnings, waiting])
     with loop.run.ledger.staging(RESULTS) as stage:
         paths = _write(stage.folder, outputs, conclusion.findings, report)
@@ -94,7 +95,7 @@ def publish_prediction(ledger: Ledger, outputs: Outputs, found: Findings, evolve
     with ledger.staging(RESULTS) as stage:
         about = {
             "Folder": ledger.folder.resolve().name,
-            "Data": f"{len(outputs.data):,} new row{'s' * (len(outputs.data) != 1)}",
+            "Data": counted(len(outputs.data), "new row"),
         }
         report = _told(outputs.report([], evolve), about, outputs, found)
         paths = _write(stage.folder, outputs, found, report)

@@ -13,7 +13,7 @@ from keras_selfish.report.cards.classes import ClassCard
 from keras_selfish.report.cards.maps import MapGallery
 from keras_selfish.report.cards.numbers import NumberCard
 from keras_selfish.report.cards.tags import TagCard
-from keras_selfish.report.content import GoldTable, Report
+from keras_selfish.report.content import GoldTable, Report, counted
 from keras_selfish.report.gallery import SAMPLE, Fields, Gallery, Queue
 from keras_selfish.report.page import render_page
 from keras_selfish.report.plain import plain_entry, storage_key
@@ -58,7 +58,7 @@ def write_checking_page(path: Path, data: Dataset, source: str, rows: np.ndarray
     report = Report(
         key=storage_key(table.name, data),
         headline=[
-            f"Check {len(rows):,} row{'s' * (len(rows) != 1)} drawn at random.",
+            f"Check {counted(len(rows), 'row')} drawn at random.",
             "They become gold: the rows that teach the repair and measure it. Go in order, and do not skip the hard "
             "ones. You may stop at any point, and only what you have checked is saved.",
             *[f"This page holds the first {_MOST_ROWS:,}."] * (len(rows) > _MOST_ROWS),

@@ -20,6 +20,10 @@ Unit = Literal["share", "count", "number"]  # a share lies in [0, 1] and is show
 Role = Literal["", "judged", "gold"]  # of what is no candidate: it has an earlier verdict, or it is gold
 
 
+def counted(number: int | np.integer, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def entry_limit(row_shape: tuple[int, ...], cube_shape: tuple[int, ...] = (1, 1)) -> int:
     """How many entries a task should supply, given the shapes of one input row and of its cube.
 

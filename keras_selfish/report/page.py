@@ -3,14 +3,15 @@
 import base64
 import hashlib
 import re
-import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import resources
+from pathlib import Path
 
 import jinja2
 from markupsafe import Markup, escape
 
+from keras_selfish import console
 from keras_selfish.report import charts, packing
 from keras_selfish.report.cards.maps import MapGallery
 from keras_selfish.report.comparison import compare
@@ -87,7 +88,7 @@ def _script(kind: str, is_live: bool) -> str:
 
 def _next_commands(report: Report, gallery: Gallery) -> list[str]:
     steps = ["review verdicts.csv", *["relabel"] * gallery.trains] if report.run else []
-    return [f"keras-selfish {step} --run {shlex.quote(report.run)}" for step in steps]
+    return [console.command(step, Path(report.run)) for step in steps]
 
 
 def _asset(name: str) -> str:

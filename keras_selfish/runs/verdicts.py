@@ -30,7 +30,7 @@ FOLDER = "reviews"
 
 class DamagedReview(InputError):
     def __init__(self, path: Path) -> None:
-        again = console.worded("`keras-selfish relabel`", "Calling relabel")
+        again = console.worded(f"`{console.command('relabel', path.parents[1])}`", "Calling relabel")
         super().__init__(f"{path} is damaged. {again} goes on with the verdicts that can still be read.")
 
 
@@ -83,7 +83,7 @@ def read_review(path: Path) -> Review:
         if not path.is_file() or files.digest(path) != str(arrays["table"]):
             console.warn(
                 f"{path} is not as the run wrote it, so the run uses its own copy of those verdicts. "
-                "To change any, give a table to `keras-selfish review`."
+                f"To change any, run `{console.command('review TABLE', path.parents[1])}`."
             )
         return found
     verdicts = _whole_lines(path)

@@ -12,7 +12,7 @@ from keras_selfish.data.tables import Table
 from keras_selfish.errors import InputError, SelfishError
 from keras_selfish.labels.base import Verdict
 from keras_selfish.report import charts, packing
-from keras_selfish.report.content import Figure
+from keras_selfish.report.content import Figure, counted
 from keras_selfish.report.gallery import Fields, Queue
 from keras_selfish.report.page import Live, gallery_of, render_page
 from keras_selfish.serve.folders import Folder
@@ -42,8 +42,7 @@ class Result:
     def _compare(self, earlier: "Result") -> None:
         before = earlier.gallery.outcomes()
         changed = [name for name, outcome in self.gallery.outcomes().items() if before.get(name, outcome) != outcome]
-        rows = f"{len(changed):,} row{'s' * (len(changed) != 1)}"
-        self._news.append(f"This result differs from the last in {rows}.")
+        self._news.append(f"This result differs from the last in {counted(len(changed), 'row')}.")
         if changed:
             self.queues["news"] = Queue("Changed just now", self._news[0], self.gallery.of_ids(changed))
         figures = {figure.name: figure for figure in earlier.report.trust}

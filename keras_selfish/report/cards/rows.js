@@ -100,7 +100,7 @@ function rowCard({ text, other = () => undefined, shown = String, same = (one, t
     choices,
     account,
     tile,
-    score: { name: "Confidence (%)", scale: 100 },
+    score: { name: "Confidence %", scale: 100 },
     filters: [...kind.filters, { column: "group", title: "The run", options: Object.entries(groups) }, { column: "flags", title: "Flag", options: flags }],
     kinWords: () => "rows belong together",
     views: (entry) => [

@@ -7,7 +7,7 @@ import numpy as np
 
 from keras_selfish import console
 from keras_selfish.labels.classes import UNLABELLED
-from keras_selfish.report.content import ORDINARY, OURS, Figure, NoiseMatrix, Progress, Report
+from keras_selfish.report.content import ORDINARY, OURS, Figure, NoiseMatrix, Progress, Report, counted
 from keras_selfish.tasks.classes.decisions import Decisions, noise_counts
 from keras_selfish.tasks.classes.queues import what_checks_gain
 from keras_selfish.tasks.classes.shown import Shown
@@ -25,25 +25,25 @@ def describe(decisions: Decisions, kept: Outcome, figures: dict[str, Any]) -> li
     blank = decisions.given[kept.doubted] == UNLABELLED
     doubted, held_back = len(kept.doubted) - blank.sum(), np.sum(decisions.labels != decisions.proposed)
     changes = f"Changed {np.sum(decisions.changed[kept.doubted] & ~blank):,} of {doubted:,} labels"
-    filled = f"{blank.sum():,} rows that had none."
+    filled = f"{counted(blank.sum(), 'row')} that had none."
     sentences = [f"{changes}, and labelled {filled}" if blank.any() else f"{changes}."]
     if kept.held_out is None:  # the run's estimates are of its own rows
         return sentences if doubted else [f"Gave a label to {filled}"]
     if by_people := decisions.changed.sum() - decisions.changed[kept.doubted].sum():
         sentences.append(f"Your own checks changed {by_people:,} more.")
     if figures.get("basis") == "none":
-        return [*sentences, *[f"{held_back:,} more changes were held back."] * bool(held_back), *_without_gold()]
+        return [*sentences, *[f"It held back {counted(held_back, 'more change')}."] * bool(held_back), *_without_gold()]
     sentences.append(_estimate(figures))
     if held_back:
-        sentences.append(f"{held_back:,} more changes were held back; the estimate counts them as made.")
+        sentences.append(f"It held back {counted(held_back, 'more change')}, which the estimate counts as made.")
     return sentences + _advice(figures, changed=bool(decisions.changed[kept.doubted].any()))
 
 
 def _estimate(figures: dict[str, Any]) -> str:
     return (
-        f"{'Measured' if figures.get('basis') == 'pairs' else 'Estimated'} on {figures['held_out_gold_rows']:,} "
-        f"held-out gold rows: {percent(figures['clean_before'])} of the labels were right, and "
-        f"{percent(figures['clean_after'])} are now."
+        f"{'Measured' if figures.get('basis') == 'pairs' else 'Estimated'} on "
+        f"{counted(figures['held_out_gold_rows'], 'held-out gold row')}: "
+        f"{percent(figures['clean_before'])} of the labels were right, and {percent(figures['clean_after'])} are now."
     )
 
 
@@ -99,9 +99,8 @@ def build_report(
         counts = noise_counts(decisions.labels, decisions.given, len(names))
         gallery = dataclasses.replace(gallery, diagnostic=NoiseMatrix(counts))
     if figures.get("basis") == "none":
-        return dataclasses.replace(
-            gallery, trust=[Figure("Labels right now", None, note="Needs a fair sample of gold")]
-        )
+        unknown = Figure("Labels right now", None, note="To find out, check rows in the queue Random sample, below.")
+        return dataclasses.replace(gallery, trust=[unknown], restated=_without_gold()[1:])
     baselines = {
         OURS: "clean_after",
         ORDINARY: "primary_alone",

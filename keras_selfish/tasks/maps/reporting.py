@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from keras_selfish.report.content import ORDINARY, OURS, Figure, Progress, PurityCurve, Report
+from keras_selfish.report.content import ORDINARY, OURS, Figure, Progress, PurityCurve, Report, counted
 from keras_selfish.tasks.maps.estimates import Estimates, estimate, in_percent
 from keras_selfish.tasks.maps.search import Search
 from keras_selfish.tasks.maps.shown import Shown
@@ -17,15 +17,15 @@ def sentences(ours: Search, baseline: Search, estimates: Estimates | None) -> li
     rows = [candidate.row for candidate in listing.candidates[: listing.accepted.sum()]]
     searched = len(np.union1d(ours.rows, ours.objects.data.reviewed))
     said = [
-        f"Accepted {_count(len(rows), f'new {noun}')} in {len(set(rows)):,} of {_count(searched, 'row')}, "
-        f"out of {_count(len(listing.candidates), 'candidate')}."
+        f"Accepted {counted(len(rows), f'new {noun}')} in {len(set(rows)):,} of {counted(searched, 'row')}, "
+        f"out of {counted(len(listing.candidates), 'candidate')}."
     ]
     said += ours.objects.further_counts(listing)[0]
     if ours.confirmed:
         said.append(f"A person accepted {len(ours.confirmed):,} of them, and the model the rest.")
     said += _estimate(ours, estimates)
     if doubtful := len(baseline.doubtful.candidates):
-        said.append(f"The model does not see {_count(doubtful, f'given {noun}')}: kept, and listed in doubtful.csv.")
+        said.append(f"The model does not see {counted(doubtful, f'given {noun}')}: kept, and listed in doubtful.csv.")
     return said
 
 
@@ -74,7 +74,3 @@ def _estimate(ours: Search, estimates: Estimates | None) -> list[str]:
         f"{in_percent(estimates.purity_interval)} of {whose} are real, and they are "
         f"{in_percent(estimates.recall_interval)} of the {low:,.0f} to {high:,.0f} that the labels{when} missed."
     ]
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
