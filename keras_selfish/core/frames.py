@@ -9,7 +9,8 @@ LEFT_OUT = 2  # a ridge fitted to the given labels
 TRAINED, OVERFITTED = 3, 4  # that ridge as it overfits to the row
 OUTSIDE = 5  # the user's own predictions, or zeros
 FOREST, EXTRA_TREES = 6, 7  # fitted to the given labels; zeros where no trees were grown
-FRAMES = 8
+SMOOTH = 8  # the ridge on the given labels under a heavier penalty, which suits many classes of few rows
+FRAMES = 9
 
 UNLABELLED = -1
 _LEAST_SCALE = 0.02

@@ -6,7 +6,7 @@ factor says that people choose wrong labels that fit what they see. Without it, 
 model pass for truth.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.optimize import minimize
@@ -15,7 +15,9 @@ from keras_selfish.core.frames import UNLABELLED, normalise, one_hot
 
 MATRIX_CLASSES = 128  # with more, every wrong label is alike
 _FIT_ROWS, _FIT_VALUES = 10_000, 1_000_000
-_STEPS = 80
+_STEPS = 150
+_BLUNTNESS = 0.01  # without it, a step between two flat levels of noise fits any weak model
+_PAIR_WIDTH, _PAIR_COST = 0.7, 1.0
 
 
 @dataclass(frozen=True)
@@ -25,11 +27,16 @@ class NoiseModel:
     stay: float  # the log of how much likelier the right label is than any one wrong label
     pairs: np.ndarray  # (classes, classes), added to the log of the transition matrix; empty for even noise
     likeness: float
+    # (classes,) the chance of each class even where the scores do not expect it, or empty
+    anywhere: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     def belief(self, scores: np.ndarray) -> np.ndarray:
         """(N, classes) log chances of the true class, from (N, scores, classes) alone."""
         logits = np.einsum("nsc,s->nc", scores, self.weights) + self.bias
-        return logits - normalise(logits)[1]
+        logs = logits - normalise(logits)[1]
+        if not self.anywhere.size:
+            return logs
+        return np.logaddexp(logs + np.log1p(-self.anywhere.sum()), np.log(self.anywhere + 1e-30))
 
     def evidence(self, scores: np.ndarray, given: np.ndarray) -> np.ndarray:
         """The log chance of each row's label under each true class. Zeros for an unlabelled row."""
@@ -39,6 +46,9 @@ class NoiseModel:
 
     def posterior(self, scores: np.ndarray, given: np.ndarray) -> np.ndarray:
         return normalise(self.belief(scores) + self.evidence(scores, given))[0]
+
+    def log_likelihood(self, scores: np.ndarray, given: np.ndarray) -> float:
+        return float(normalise(self.belief(scores) + self.evidence(scores, given))[1].sum())
 
     def transition(self) -> np.ndarray:
         """With rows that are not normalised."""
@@ -70,7 +80,7 @@ def fit_noise(
     most_likeness: float = 0.0,
     start: NoiseModel | None = None,
 ) -> NoiseModel:
-    """The most probable model, for labelled rows whose `scores` have a top value of about 1.
+    """The most probable model, for labelled rows whose `scores` are as `Scores` gives them.
 
     The noise is even, and of this `rate` if one is given; or with `by_pair`, each pair of classes has its own rate.
     """
@@ -78,10 +88,16 @@ def fit_noise(
     side = classes if by_pair and classes <= MATRIX_CLASSES and count >= classes**2 else 0
     flat, labels = np.ascontiguousarray(scores.transpose(1, 2, 0), float), one_hot(given, classes).T.astype(float)
     score_of_labels, sizes = np.vdot(flat[0], labels), [depth, 1, 1, classes, side**2]
-    centre = np.repeat([0, np.log(classes - 1) + 2.5, 0.5, 0, 0], sizes)
-    firmness = np.repeat([0.002, 0.02, 0.1, 0.2, 0.5], sizes)
+    centre, log_sizes = np.repeat([0, np.log(classes - 1) + 2, 0.5, 0, 0], sizes), np.log(labels.sum(axis=1) + 1)
+    centre[depth + 2 : depth + 2 + classes] = log_sizes - log_sizes.mean()
+    # Likeness explains most of what people confuse, so with it the biases and the pairs are held more firmly.
+    firmness = np.repeat([0.002, 0.02, 0.1, *((1.0, 0.3) if most_likeness else (0.2, 0.02))], sizes)
     # Steps of one unit change the cost about alike, which L-BFGS needs.
-    unit = 1 / np.sqrt(2 * firmness + count * np.repeat([0.005, 0.1, 0.02, 0.1 / classes, 0.05 / classes**2], sizes))
+    unit = 1 / np.sqrt(
+        2 * firmness
+        + np.repeat([0, 0, 0, 0, 2], sizes)
+        + count * np.repeat([0.005, 0.1, 0.02, 0.1 / classes, 0.05 / classes**2], sizes)
+    )
 
     def unpack(point: np.ndarray) -> NoiseModel:
         weights, stay, likeness, bias, pairs = np.split(point, np.cumsum(sizes[:-1]))
@@ -95,7 +111,7 @@ def fit_noise(
         totals, (belief, of_belief) = model.times(pull), normalise(logits, axis=0)
         logs = model.stay * labels + (model.pairs[:, given] if side else 0)
         posterior, of_joint = normalise(logits + logs - np.log(totals), axis=0)
-        excess = belief - posterior
+        excess, sharpness = belief - posterior, model.weights.sum()
         shares = (posterior if most_likeness else posterior.sum(axis=1, keepdims=True)) / totals
         if side:
             of_pairs = model.transition() * (shares @ pull.T) - posterior @ labels.T
@@ -103,9 +119,20 @@ def fit_noise(
         else:
             of_pairs, of_stay = np.empty(0), np.exp(model.stay) * np.vdot(shares, pull) - np.vdot(posterior, labels)
         of_likeness = most_likeness and np.vdot(model.times(shares, True), pull * flat[0]) - score_of_labels
-        slope = np.r_[np.tensordot(flat, excess, 2), of_stay, of_likeness, excess.sum(axis=1), of_pairs.ravel()]
+        # Most pairs of classes are alike in their noise, and a few are far from that: a Cauchy prior.
+        spikes = 1 + np.square(model.pairs / _PAIR_WIDTH)
+        of_pairs = of_pairs.ravel() + (2 * _PAIR_COST * model.pairs / _PAIR_WIDTH**2 / spikes).ravel()
+        slope = np.r_[
+            np.tensordot(flat, excess, 2) + 2 * _BLUNTNESS * sharpness,
+            of_stay,
+            of_likeness,
+            excess.sum(axis=1),
+            of_pairs.ravel(),
+        ]
         value = np.sum(of_belief - of_joint) - model.likeness * score_of_labels + firmness @ (point - centre) ** 2
-        return value, (slope + 2 * firmness * (point - centre)) * unit
+        return value + _BLUNTNESS * sharpness**2 + _PAIR_COST * np.log(spikes).sum(), (
+            slope + 2 * firmness * (point - centre)
+        ) * unit
 
     stays = (0.0, 25.0) if rate is None else (stay_at(rate, classes),) * 2
     low, high = (
@@ -114,6 +141,6 @@ def fit_noise(
     first = np.r_[np.full(depth, 7 / depth), centre[depth:]]
     if start:
         first[: depth + 2 + classes] = np.r_[start.weights, start.stay, start.likeness, start.bias]
-    bounds, options = np.c_[low, high] / unit[:, None], {"maxiter": _STEPS, "ftol": 1e-6}
+    bounds, options = np.c_[low, high] / unit[:, None], {"maxiter": _STEPS, "ftol": 1e-7}
     found = minimize(cost, first.clip(low, high) / unit, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     return unpack(found.x * unit)

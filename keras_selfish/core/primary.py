@@ -13,6 +13,7 @@ from keras_selfish.core.frames import (
     LEFT_OUT,
     OVERFITTED,
     OWN,
+    SMOOTH,
     SUPPORT,
     TRAINED,
     blocks,
@@ -27,12 +28,14 @@ Refine = Callable[[LeaveOut, np.ndarray], np.ndarray | None]
 
 _WEIGHTS = np.array([1, 30], np.float32)  # of the row, when TRAINED and OVERFITTED
 _BROAD_DIRECTIONS = 20
+_SMOOTHING = 20  # times the penalty that predicts best
 
 
 @dataclass(frozen=True)
 class Primary:
     basis: Basis
     given: Head
+    smooth: Head
     support: Head
     refined: Head  # the same as `given` unless `is_refined`
     is_refined: bool
@@ -43,7 +46,12 @@ class Primary:
     def frames(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(N, FRAMES, width) frames of rows that it never saw, before they evolve, and (N,) their leverage."""
         features, frames = self.basis.features(x), np.zeros((len(x), FRAMES, len(self.given.bias)), np.float32)
-        for frame, head in {OWN: self.refined, SUPPORT: self.support, LEFT_OUT: self.given}.items():
+        for frame, head in {
+            OWN: self.refined,
+            SUPPORT: self.support,
+            LEFT_OUT: self.given,
+            SMOOTH: self.smooth,
+        }.items():
             frames[:, frame] = head(features)
         frames[:, FOREST], frames[:, EXTRA_TREES] = self.forest(x), self.extra_trees(x)
         if len(self.forest.roots) and not self.is_refined:
@@ -97,12 +105,14 @@ def train_primary(
     basis, features = fit_basis(geometry, x, order[:landmarks])
     everyone, frames = Ridge(features, groups, orthogonal=True), np.zeros((len(x), FRAMES, width), np.float32)
 
-    def regress(frame: int, targets: np.ndarray, chosen: np.ndarray, weights: np.ndarray | None) -> tuple[Head, float]:
+    def regress(
+        frame: int, targets: np.ndarray, chosen: np.ndarray, weights: np.ndarray | None, penalty: float = 0
+    ) -> tuple[Head, float]:
         if not chosen.any():
             return Head(np.zeros((features.shape[1], width), np.float32), np.zeros(width, np.float32)), 1.0
         scale = np.ones_like(everyone.spectrum) if weights is None else weights
         ridge = everyone if chosen.all() and weights is None else Ridge(features[chosen] * scale, groups[chosen])
-        penalty = ridge.choose_penalty(targets[chosen])[0]
+        penalty = penalty or ridge.choose_penalty(targets[chosen])[0]
         head, frames[chosen, frame] = ridge.fit(targets[chosen], penalty)
         head, others = Head(head.weights * scale[:, None], head.bias), np.flatnonzero(~chosen)
         for part in blocks(len(others), max(head.weights.shape)):
@@ -120,6 +130,7 @@ def train_primary(
 
     support = regress(SUPPORT, trusted, checked, _favour_broad(everyone.spectrum, width))[0]
     first, penalty = regress(LEFT_OUT, given, labelled, None)
+    smooth = regress(SMOOTH, given, labelled, None, _SMOOTHING * penalty)[0]
     forests, refined = (grow(FOREST), grow(EXTRA_TREES)), None
     frames[:, OWN] = _consensus(frames) if len(forests[0].roots) else frames[:, LEFT_OUT]
     if refine and labelled.any():
@@ -127,7 +138,9 @@ def train_primary(
         better = refine(lambda targets: everyone.fit(targets.astype(np.float32), penalty / 2)[1], frames)
         if better is not None:
             refined, frames[:, OWN] = everyone.fit(better.astype(np.float32), penalty / 2)
-    return Primary(basis, first, support, refined or first, bool(refined), everyone.inverse(penalty), *forests), frames
+    return Primary(
+        basis, first, smooth, support, refined or first, bool(refined), everyone.inverse(penalty), *forests
+    ), frames
 
 
 def _consensus(frames: np.ndarray) -> np.ndarray:

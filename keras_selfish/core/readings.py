@@ -1,40 +1,83 @@
 """Without gold, the data cannot tell noise from overlap. So noise is fitted twice, and one number weighs the fits.
 
-The bold reading fits the whole transition matrix, which is the most noise that the data allows. The cautious one
-counts as noise only the floor: the rate at which a label is given even where it is least expected. Slips always leave
-such a floor, and real overlap seldom does.
+The cautious reading counts only the `floor` as noise. The bold one fits the whole transition matrix, which is the most
+noise that the data allows. It is believed as far as the further noise that it finds stands out from the model's own
+errors. Content needs less of that than a table does: a person judged the content, and the model sees what they saw,
+while a table's label may be an outcome that its columns only hint at.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import betaincinv
+from scipy.special import expit
 
-from keras_selfish.core.frames import one_hot
+from keras_selfish.core.floor import fit_floor
 from keras_selfish.core.noise import NoiseModel, fit_noise
+from keras_selfish.core.self_training import FEW_CLASSES
 
-_LEAST_RATE = 1e-4
+# The clarity at which both readings are equally likely.
+_OF_TABLES, _OF_CONTENT = 0.44, 0.2
+_DOUBT = 0.1  # of that clarity, which multiplies the odds by e
+_MOST_LIKENESS = (0.75, 0.87), (0, 3)  # by separation: a weak model would explain all its errors by it
+_SHARED_MISTAKES = 0.5  # log odds by which a person's choice between two classes is weaker evidence than it seems
+_LEAST_ROWS = 10
+_MOST_KEEPING = 4.0
 
 
 @dataclass(frozen=True)
 class Readings:
     cautious: NoiseModel
     bold: NoiseModel
-    boldness: float  # from 0 to 1: the chance that the bold reading is the true one
-    separation: float  # how often the model expects to be right under the bold reading, with each class counting alike
+    boldness: float  # the chance that the bold reading is the true one
+    recall: np.ndarray  # (classes,) how often the model expects to find each class, under the bold reading
+    separation: float  # the mean of that over the given classes
+    rates: np.ndarray  # (2,) the share of wrong labels under each reading
 
 
-def fit_readings(scores: np.ndarray, given: np.ndarray, clustered: bool) -> Readings:
-    """From the (N, scores, classes) of labelled rows."""
-    classes = scores.shape[2]
-    even = fit_noise(scores, given)
-    least = np.take_along_axis(
-        one_hot(given, classes), np.argsort(even.belief(scores), axis=0)[: max(30, len(given) // 12)], 0
-    )
-    floor = min(betaincinv(least.sum() + 0.01, least.size - least.sum() + 1, 0.15), 0.6 / classes)
-    cautious = fit_noise(scores, given, rate=max(_LEAST_RATE, floor * (classes - 1)), start=even)
-    bold = fit_noise(scores, given, by_pair=True, start=even)
-    belief = np.exp(bold.belief(scores))
-    found = np.bincount(belief.argmax(axis=1), belief.max(axis=1), classes) / (belief.sum(axis=0) + 1e-30)
-    separation = float(found[np.unique(given)].mean()) if len(given) else 0.0
-    return Readings(cautious, bold, float(np.interp(separation, (0.9, 0.97), (0, 1))), separation)
+def fit_readings(scores: np.ndarray, given: np.ndarray, content: float = 0.0, self_trained: bool = False) -> Readings:
+    """From the (N, scores, classes) of labelled rows. `content` runs from 0 for a table to 1 for content.
+
+    If the first score is `self_trained`, it alone serves the bold reading. The likelihood would prefer the others,
+    since they also predict people's mistakes.
+    """
+    _, depth, classes = scores.shape
+    if len(given) < _LEAST_ROWS:
+        keeping = NoiseModel(np.full(depth, 2 / depth), np.zeros(classes), 20.0, np.empty((0, 0)), 0.0)
+        return Readings(keeping, keeping, 0.0, np.zeros(classes), 0.0, np.zeros(2))
+    cautious, own = fit_floor(scores, given), scores[:, : 1 if self_trained and classes <= FEW_CLASSES else depth]
+    bold = fit_noise(own, given, by_pair=True)
+    belief = np.exp(bold.belief(own))
+    recall = np.bincount(belief.argmax(axis=1), belief.max(axis=1), classes) / (belief.sum(axis=0) + 1e-30)
+    separation = float(recall[np.unique(given)].mean())
+    if classes == 2 and self_trained:  # with two classes, likeness cannot be told from a sharper model
+        bold = replace(bold, stay=bold.stay - _SHARED_MISTAKES)
+    clarity = _clarity(_wrong(bold, own, given), _wrong(cautious, scores, given), separation, given)
+    if classes > 2 and (most := float(np.interp(separation, *_MOST_LIKENESS))):
+        bold = fit_noise(own, given, by_pair=True, most_likeness=most, start=bold)
+    bold = replace(bold, weights=np.pad(bold.weights, (0, depth - own.shape[1])))
+    rates = np.array([_wrong(model, scores, given) for model in (cautious, bold)])
+    needed = _OF_TABLES + content * (_OF_CONTENT - _OF_TABLES)
+    return Readings(cautious, bold, float(expit((clarity / needed - 1) / _DOUBT)), recall, separation, rates)
+
+
+def odds_for_keeping(scores: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """For a model that fits its own transition matrix, which is a bold reading: the log odds to add to each class's
+    labels, from its (N, classes) scores. They are 0 where that reading is believed and the model finds the class.
+    """
+    readings = fit_readings(scores[:, None], given, content=1.0)
+    believed = np.interp(readings.boldness, (0, 1), readings.rates) / (readings.rates[1] + 1e-9)
+    return _MOST_KEEPING * max(0.0, 1 - believed) ** 2 - 2 * np.log(np.clip(2 * readings.recall, 1e-3, 1))
+
+
+def _clarity(bold_rate: float, cautious_rate: float, separation: float, given: np.ndarray) -> float:
+    """From 0 to 1: the share of the model's disagreements with the labels that only the bold reading explains.
+
+    It counts for less where the model is weak, and where the labels would be little better than chance. A model finds
+    clusters in any rows, whether or not the labels follow them.
+    """
+    further, by_chance = max(0.0, bold_rate - cautious_rate), 1 - np.square(np.bincount(given) / len(given)).sum()
+    return separation * further / (further + 1 - separation + 1e-9) * max(0, 1 - (bold_rate / (by_chance + 1e-9)) ** 4)
+
+
+def _wrong(model: NoiseModel, scores: np.ndarray, given: np.ndarray) -> float:
+    return float(1 - model.posterior(scores, given)[np.arange(len(given)), given].mean())

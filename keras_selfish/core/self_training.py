@@ -14,7 +14,7 @@ LeaveOut = Callable[[np.ndarray], np.ndarray]  # targets for all rows -> each ro
 _ROUNDS = 3
 _SHARPNESS = 15
 _OWN_LABEL = 0.15  # of the usual top score: enough to break near ties
-_FEW_CLASSES = 16
+FEW_CLASSES = 16
 _QUOTA_OF_FEW, _QUOTA_OF_MANY = 0.5, 0.9  # of its share of the labels, that each class keeps
 _KEPT_AGREEMENT = 0.97
 
@@ -26,7 +26,7 @@ def self_train(leave_out: LeaveOut, scores: np.ndarray, given: np.ndarray) -> np
         sharpened = _pseudo_labels(scores, given)
         scores = leave_out(sharpened)
         # With many classes of few rows each, the larger ones can swallow the others.
-        if scores.shape[1] > _FEW_CLASSES and np.sum(scores.argmax(axis=1) == given) < least_agreement:
+        if scores.shape[1] > FEW_CLASSES and np.sum(scores.argmax(axis=1) == given) < least_agreement:
             break
         targets = sharpened
     return targets
@@ -43,7 +43,7 @@ def _pseudo_labels(scores: np.ndarray, given: np.ndarray) -> np.ndarray:
         given[given != UNLABELLED],
         logits(slice(0, count, max(1, count // 5000, count * classes // 2**22))),
     )
-    quota = (_QUOTA_OF_FEW if classes <= _FEW_CLASSES else _QUOTA_OF_MANY) * np.bincount(labels, minlength=classes)
+    quota = (_QUOTA_OF_FEW if classes <= FEW_CLASSES else _QUOTA_OF_MANY) * np.bincount(labels, minlength=classes)
     lift = np.zeros(classes, np.float32)
     for _ in range(20):
         short = np.log((quota / len(labels) + 1e-12) / (normalise(sample + lift)[0].mean(axis=0) + 1e-12))

@@ -14,6 +14,7 @@ from keras_selfish import files
 from keras_selfish.data.scaling import Scaling
 from keras_selfish.models import given
 
+_FAR = 1000.0  # standard deviations
 # Keras files a layer's weights under its class, in snake case.
 _FILED_AS = {"Dense": "dense", "EinsumDense": "einsum_dense", "Conv2D": "conv2d", "DepthwiseConv2D": "depthwise_conv2d"}
 
@@ -41,9 +42,22 @@ def scaling_layers(scaling: Scaling) -> list[Layer]:
     return [
         rescaling(1.0, -np.asarray(scaling.offset, float)),
         rescaling(1 / np.asarray(scaling.unit, float)),
+        *_clipping_layers(scaling),
         *[Layer("Permute", {"dims": (2, 3, 1)})] * scaling.channels_first,
         Layer("Reshape", {"target_shape": scaling.row_shape}),
     ]
+
+
+def _clipping_layers(scaling: Scaling) -> list[Layer]:
+    """Of standardised features. A ReLU has one ceiling for all, so each feature's range is mapped to it and back."""
+    if not scaling.limits:
+        return []
+    low, high = np.full(scaling.row_shape, -_FAR), np.full(scaling.row_shape, _FAR)
+    offset, unit = (np.broadcast_to(part, scaling.row_shape) for part in (scaling.offset, scaling.unit))
+    for feature, *ends in scaling.limits:
+        low[feature], high[feature] = np.clip((np.array(ends) - offset[feature]) / unit[feature], -_FAR, _FAR)
+    span = np.maximum(high - low, 1e-6)
+    return [rescaling(1 / span, -low / span), Layer("ReLU", {"max_value": 1.0}), rescaling(span, low)]
 
 
 @dataclass(frozen=True)

@@ -16,15 +16,17 @@ from keras_selfish.data.dataset import Dataset
 from keras_selfish.errors import InputError
 from keras_selfish.models import given
 from keras_selfish.models.given import Expectation, GivenModel
-from keras_selfish.readers.checks import check_gold, has_features
+from keras_selfish.readers.checks import check_gold
 from keras_selfish.runs import config as configs
 from keras_selfish.runs import decoded, inputs, steps
 from keras_selfish.runs.inputs import Change, Origin
 from keras_selfish.runs.ledger import EVALUATION, RESULTS, Ledger, free_name, scratch_folder
 from keras_selfish.runs.manifest import CONFIG, Manifest, Round
 from keras_selfish.settings import ADJUSTABLE, Config, DataSettings
+from keras_selfish.tasks.items.features import suits_core
 
 _NEWER_IN_RECIPES = ("maps.artefact_share", "maps.reject_sharp", "maps.e2l_must_gain", "data.trust_folders")
+_MAY_CHANGE = {*ADJUSTABLE, "classes.caution"}  # another caution begins another round
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,14 @@ class _Command:
         else:
             # A run goes on as it began, whatever its recipe has become in a later release.
             has_network = own_model or bool(began_with and began_with.classes.method != "kernel")
-            config = configs.resolve(request.recipe, request.values, task, has_features(dataset) and not has_network)
+            on_core = suits_core(dataset, asked=bool(began_with)) and not has_network
+            config = configs.resolve(request.recipe, request.values, task, on_core)
+            if config.classes.method == "kernel" and len(dataset.x.shape) > 2 and not began_with:
+                network = console.setting("classes.method", "posterior")
+                console.say(
+                    f"These pictures are few and small, so the run reads their edges with fixed features. "
+                    f"To train a network instead, use {network}."
+                )
             if began_with:
                 given_now, then = {*request.values, *configs.keys_in(request.recipe)}, configs.flatten(began_with)
                 config = configs.update(config, {key: then[key] for key in _NEWER_IN_RECIPES if key not in given_now})
@@ -143,7 +152,11 @@ class _Command:
 
     def record(self, reading: _Reading, config: Config, data: str) -> Manifest:
         old, model = self.old, self.request.model
-        rounds = _next_rounds(self.folder, self.rounds, data, self.goes_on, reading.change or Change())
+        additions = reading.change.additions if reading.change else ""
+        news = additions and f"The data has {additions}"
+        if not news and self.began_with and self.began_with.classes.caution != config.classes.caution:
+            news = f"The caution is now {config.classes.caution}"
+        rounds = _next_rounds(self.folder, self.rounds, data, self.goes_on, news)
         digest, model_file = (old.model, old.model_file) if old else (None, "")
         if model and (self.new_model or digest == given.UNKNOWN):
             digest, model_file = model.digest, _store_model(self.ledger, model)
@@ -179,9 +192,9 @@ def _check_recipe(config: Config, dataset: Dataset, own_model: bool) -> None:
             )
         if dataset.labels.can_lack_gold and (dataset.gold.any() or config.classes.method == "paper"):
             check_gold(dataset, needed=True)  # reading the data asks less of it
-    elif own_model or not has_features(dataset):
+    elif own_model or not suits_core(dataset, asked=True):
         raise InputError(
-            "The kernel recipe is for class labels on feature vectors, and brings its own model. "
+            "The kernel recipe is for feature vectors and small pictures, and brings its own model. "
             f"For other data or your own model, choose the recipe default in {console.worded('--config', 'config=')}."
         )
 
@@ -271,21 +284,21 @@ def _differences(old: Config, new: Config) -> list[str]:
     """Those of `[data]` count only through the data that they give."""
     before, after = configs.flatten(old), configs.flatten(new)
     changed = (
-        key for key in after if before[key] != after[key] and key not in ADJUSTABLE and not key.startswith("data.")
+        key for key in after if before[key] != after[key] and key not in _MAY_CHANGE and not key.startswith("data.")
     )
     return [f"{key} was {before[key]!r} and is now {after[key]!r}" for key in changed]
 
 
-def _next_rounds(folder: Path, rounds: list[Round], data: str, goes_on: bool, change: Change) -> list[Round]:
+def _next_rounds(folder: Path, rounds: list[Round], data: str, goes_on: bool, news: str) -> list[Round]:
     if not goes_on:
         verdicts = rounds[-1].verdicts if rounds else ""
         return [round_after(folder, rounds[-1].number - 1 if verdicts else 0, data, verdicts)]
     *earlier, last = rounds
-    if not change.additions:
+    if not news:
         return [dataclasses.replace(one, data=data) if one.data == last.data else one for one in rounds]
     if steps.has_results(folder / last.folder):
         earlier, last = rounds, round_after(folder, last.number, data, last.verdicts)
-    console.say(f"The data has {change.additions}, so the run goes on as round {last.number}.")
+    console.say(f"{news}, so the run goes on as round {last.number}.")
     return [*earlier, dataclasses.replace(last, data=data, whole_cutouts=False)]
 
 

@@ -36,6 +36,8 @@ class Answers:
     changed: np.ndarray
     table: dict[str, Any]  # the columns of the main table
     annotators: dict[str, Any] | None = None  # those of `annotators.csv`, where there are votes
+    probabilities: np.ndarray | None = None  # (N, classes or tags)
+    classes: np.ndarray | None = None  # what their columns stand for
 
 
 class Outputs(ABC):

@@ -5,6 +5,7 @@ from scipy.optimize import minimize, minimize_scalar
 from scipy.special import gammaln
 from scipy.stats import linregress
 
+from keras_selfish.core.calibration import temper
 from keras_selfish.labels.classes import UNLABELLED
 
 TINY = 1e-30
@@ -12,11 +13,6 @@ _MEMORY_AGREES, _MEMORY_GAP = 0.75, 0.05
 _HARD_ROW_ERRORS = 8.0
 
 Labelled = tuple[np.ndarray, np.ndarray]  # a model's (N, classes) probabilities, and the (N,) labels
-
-
-def temper(probabilities: np.ndarray, power: float) -> np.ndarray:
-    raised = np.maximum(probabilities.astype(np.float64), TINY) ** power
-    return raised / raised.sum(axis=-1, keepdims=True)
 
 
 def fit_noise_matrix(sample: Labelled, unseen: Labelled, gold: Labelled) -> tuple[np.ndarray, float]:

@@ -9,9 +9,12 @@ import numpy as np
 
 from keras_selfish import console
 from keras_selfish.core import intervals
+from keras_selfish.core.calibration import temper
+from keras_selfish.core.frames import one_hot
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.problems import some
-from keras_selfish.data.rows import Rows
+from keras_selfish.data.rows import Rows, chunks
+from keras_selfish.data.scaling import block_rows
 from keras_selfish.data.tables import write_table
 from keras_selfish.exports.classes import write_classes
 from keras_selfish.exports.original import Original
@@ -30,10 +33,12 @@ from keras_selfish.tasks.classes.decisions import (
 )
 from keras_selfish.tasks.classes.notes import ClassNotes
 from keras_selfish.tasks.classes.shown import Shown
+from keras_selfish.tasks.classes.sizes import ClassSizes
 from keras_selfish.tasks.outputs import Answers, Evolve, Findings, Outputs
 from keras_selfish.tasks.records import Outcome
 
 _MATRIX_CLASSES = 128  # with more, the files list no matrix
+_PROBABILITIES_WRITTEN, _PROBABILITIES_KEPT = 2 * 10**6, 2 * 10**8  # rows × classes, in a file and in a `Result`
 
 
 class ClassOutputs(Outputs):
@@ -75,13 +80,33 @@ class ClassOutputs(Outputs):
         }
         if not self.of_new_rows:
             metrics["estimates"] = self.figures | self._noise_matrix()
-        return Findings(telling.describe(self.decisions, self.outcome, self.figures), metrics, [])
+        first, *others = telling.describe(self.decisions, self.outcome, self.figures)
+        sizes = ClassSizes.of(self.data.labels.names, self.decisions)
+        if not self.of_new_rows:
+            sizes.warn_if_shrunk()
+        return Findings([first, *sizes.sentences(), *others], metrics | {"class_sizes": sizes.metrics()}, [])
 
     def write(self, folder: Path) -> list[Path]:
         columns = self._columns(np.array([*self.data.labels.names, ""], object))
         columns |= {name: _rounded(columns[name]) for name in ("confidence", "given_confidence")}
         write_table(folder / "labels.csv", list(columns), zip(*columns.values(), strict=True))
-        return [folder / "labels.csv"]
+        names = self.data.labels.names
+        if len(self.data) * len(names) > _PROBABILITIES_WRITTEN:
+            return [folder / "labels.csv"]
+        lines = zip(self.data.ids, *self.probabilities().astype(float).round(6).T, strict=True)
+        write_table(folder / "probabilities.csv", ["id", *(f"p_{name}" for name in names)], lines)
+        return [folder / "labels.csv", folder / "probabilities.csv"]
+
+    def probabilities(self) -> np.ndarray:
+        """(N, classes). A trusted row's label is certain."""
+        labels, power = self.data.labels, self.outcome.assessment.figures["confidence_power"]
+        chances, posteriors = (
+            one_hot(labels.given, len(labels.names)),
+            labels.without_ruled_out(self._posteriors(self.outcome)),
+        )
+        for rows in chunks(self.outcome.doubted, block_rows(chances.shape)):
+            chances[rows] = temper(posteriors[rows], power)
+        return chances
 
     def export(self, original: Original) -> Findings:
         paths = write_classes(original, self.unreviewed.labels, self.decisions.labels)
@@ -97,6 +122,8 @@ class ClassOutputs(Outputs):
             decisions.given_confidence,
             decisions.changed,
             self._columns(shown),
+            self.probabilities() if len(self.data) * len(values) <= _PROBABILITIES_KEPT else None,
+            values if values.ndim == 1 else np.arange(len(values)),
         )
 
     def report(self, history: list[Outcome], evolve: Evolve) -> Report:

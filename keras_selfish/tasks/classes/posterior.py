@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_selfish.core.frames import scale_of
-from keras_selfish.core.readings import fit_readings
+from keras_selfish.core.readings import odds_for_keeping
 from keras_selfish.data.rows import ComputedRows, Rows, chunks
 from keras_selfish.data.splits import Split, doubted_rows, random_stream, spread_groups
 from keras_selfish.labels.classes import UNLABELLED
@@ -304,7 +304,7 @@ def _caution(unseen: Labelled, forgotten: Labelled) -> np.ndarray:
         return np.array(_KEEPING)
     logs = np.log(probabilities + _LOG_FLOOR)
     logs -= logs.mean(axis=1, keepdims=True)
-    return np.array(4 * (1 - fit_readings(logs[:, None] / scale_of(logs), given, True).boldness))
+    return odds_for_keeping(logs / scale_of(logs), given)
 
 
 def _doubt(probabilities: np.ndarray, power: float) -> np.ndarray:

@@ -6,18 +6,21 @@ from typing import cast
 import numpy as np
 
 from keras_selfish import console
-from keras_selfish.core.frames import LEFT_OUT, OVERFITTED, TRAINED, normalise
-from keras_selfish.data.rows import chunks
+from keras_selfish.core.frames import LEFT_OUT, OVERFITTED, TRAINED, normalise, one_hot
+from keras_selfish.data.rows import ComputedRows, Rows, chunks
 from keras_selfish.labels.classes import UNLABELLED
 from keras_selfish.report.content import Report
 from keras_selfish.tasks.classes.decisions import Decisions
 from keras_selfish.tasks.classes.outputs import ClassOutputs
-from keras_selfish.tasks.items.state import ItemNotes
+from keras_selfish.tasks.items.classes import ClassChannel
+from keras_selfish.tasks.items.reading import describe_reading
+from keras_selfish.tasks.items.state import ItemNotes, from_arrays
 from keras_selfish.tasks.items.troubles import Troubles
 from keras_selfish.tasks.outputs import Evolve, Findings
 from keras_selfish.tasks.records import Outcome
 
 _IMPLAUSIBLE = 0.02  # the chance of a gold label, below which it is flagged
+_SAMPLE_ROWS, _LEAST_RIGHT = 2000, 0.51
 
 
 class ItemClassOutputs(ClassOutputs):
@@ -44,7 +47,27 @@ class ItemClassOutputs(ClassOutputs):
 
     def describe(self) -> Findings:
         found, counts = super().describe(), {flag: len(rows) for flag, rows in self.flags.items()}
-        return Findings([*found.sentences, *self.troubles.sentences(self.flags)], found.metrics | {"flags": counts}, [])
+        sentences, metrics = [*found.sentences, *self.troubles.sentences(self.flags)], found.metrics | {"flags": counts}
+        if channel := self._channel:
+            boldness, gold_rows = float(self.outcome.e2l()["boldness"]), int(self.data.gold.sum())
+            sentence, metrics["reading"] = describe_reading(
+                channel.readings, channel.dispute, boldness, self.config.classes.caution, gold_rows
+            )
+            sentences.insert(1, sentence)
+        return Findings(sentences, metrics, [])
+
+    @cached_property
+    def _channel(self) -> ClassChannel | None:
+        """Of the run's own rows, where their channel has two readings."""
+        has_readings = "readings/boldness" in self.notes.channel and not self.of_new_rows
+        return from_arrays(ClassChannel, self.notes.channel) if has_readings else None
+
+    def _deciding(self) -> np.ndarray | None:
+        if self._channel is None:
+            return None
+        scores, rows = np.zeros(len(self.data)), self._channel.dispute.rows
+        scores[rows] = np.arange(len(rows), 0, -1)
+        return scores
 
     def report(self, history: list[Outcome], evolve: Evolve) -> Report:
         def overfitting(rows: np.ndarray) -> list[np.ndarray]:
@@ -81,11 +104,25 @@ class ItemClassOutputs(ClassOutputs):
 
     def _decide(self, outcome: Outcome) -> Decisions:
         decisions = super()._decide(outcome)
-        decisions.confidence[outcome.doubted] *= self.troubles.belonging[outcome.doubted]
+        changed = outcome.doubted[decisions.changed[outcome.doubted]]
+        decisions.confidence[changed] *= self.troubles.belonging[changed]
         return decisions
 
-    def _posteriors(self, outcome: Outcome) -> "PooledCopies":
-        return PooledCopies(outcome, self.data.labels.given, self._copies)
+    def _posteriors(self, outcome: Outcome) -> Rows:
+        given, silent, copies = self.data.labels.given, self.troubles.no_evidence, self._copies
+        pooled = PooledCopies(outcome, given, copies[:, ~silent[copies[0]]])
+        if not (silent := silent & (given != UNLABELLED)).any():
+            return pooled
+        # Such a label is as likely to be right as any other.
+        others = self.data.labels.labelled(outcome.doubted[~silent[outcome.doubted]])[:_SAMPLE_ROWS]
+        right = max(_LEAST_RIGHT, pooled[others][np.arange(len(others)), given[others]].mean() if len(others) else 0)
+        classes = pooled.shape[1]
+
+        def read(rows: np.ndarray) -> np.ndarray:
+            kept = np.where(one_hot(given[rows], classes), right, (1 - right) / (classes - 1))
+            return np.where(silent[rows, None], kept, pooled[rows]).astype(np.float32)
+
+        return ComputedRows(pooled.shape, read)
 
 
 class PooledCopies:

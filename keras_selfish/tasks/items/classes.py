@@ -8,10 +8,7 @@ import numpy as np
 
 from keras_selfish.core import e2l, intervals
 from keras_selfish.core.frames import (
-    EXTRA_TREES,
-    FOREST,
     LEFT_OUT,
-    OUTSIDE,
     OWN,
     SUPPORT,
     UNLABELLED,
@@ -20,31 +17,31 @@ from keras_selfish.core.frames import (
 )
 from keras_selfish.core.noise import NoiseModel, fit_noise, most_rows
 from keras_selfish.core.readings import Readings, fit_readings
+from keras_selfish.core.scores import Scores
 from keras_selfish.core.self_training import LeaveOut, self_train
-from keras_selfish.data.dataset import Dataset
-from keras_selfish.data.splits import Split, random_stream
+from keras_selfish.data.dataset import INPUTS, Dataset
+from keras_selfish.data.splits import Split, doubted_rows, random_stream
 from keras_selfish.labels.classes import ClassLabels
 from keras_selfish.models.stack import Stack
+from keras_selfish.readers.evidence import source_columns
 from keras_selfish.tasks.classes import measured, telling
 from keras_selfish.tasks.classes.gold_checks import GoldCheck, Sample, check_gold
 from keras_selfish.tasks.items import keras_files
+from keras_selfish.tasks.items.reading import BOLDNESS, Dispute
 from keras_selfish.tasks.items.reduction import Reduction
 from keras_selfish.tasks.records import Assessment, HeldOut
 
-_BOLDNESS = {"high": 0.0, "low": 1.0}
+_MEASUREMENTS = 24, 128  # columns of many values, between which a table comes to describe content
+_MANY_VALUES = 20
 
 
 @dataclass(frozen=True)
 class ClassChannel:
+    scores: Scores
     readings: Readings
-    scales: np.ndarray  # of each score
+    dispute: Dispute
     of_head: NoiseModel  # of the kernel head alone
-
-
-def _scores(frames: np.ndarray) -> np.ndarray:
-    trees = np.log((frames[:, FOREST] + frames[:, EXTRA_TREES]) / 2 + 0.02)
-    scores = np.concatenate([frames[:, [OWN, LEFT_OUT, OUTSIDE, FOREST, EXTRA_TREES]], trees[:, None]], axis=1)
-    return scores - scores.mean(axis=2, keepdims=True)
+    head_scale: float
 
 
 class ClassReduction(Reduction):
@@ -70,14 +67,21 @@ class ClassReduction(Reduction):
         return None if chances is None else np.log(chances + 1e-9) - np.log(chances + 1e-9).mean(axis=1, keepdims=True)
 
     def refine(self, leave_out: LeaveOut, frames: np.ndarray, rows: np.ndarray) -> np.ndarray | None:
-        return None if self.is_table else self_train(leave_out, frames[:, LEFT_OUT], self.given[rows])
+        return self_train(leave_out, frames[:, LEFT_OUT], self.given[rows]) if self._self_trains else None
 
     def fit_channel(self, frames: np.ndarray, rows: np.ndarray) -> ClassChannel:
-        labelled = np.flatnonzero(self.given[rows] != UNLABELLED)[: most_rows(self.width)]
-        scores, given = _scores(frames[labelled]), self.given[rows[labelled]]
-        scales = np.array([scale_of(one) if len(given) else 1.0 for one in scores.swapaxes(0, 1)])
-        readings = fit_readings(scores / scales[:, None], given, not self.is_table)
-        return ClassChannel(readings, scales, fit_noise(scores[:, :1] / scales[0], given))
+        labelled = np.flatnonzero(self.given[rows] != UNLABELLED)
+        sample = labelled[: most_rows(self.width)]
+        given, head = self.given[rows[sample]], frames[sample, OWN if self._self_trains else LEFT_OUT]
+        scores = Scores.fit(frames[sample], given, self._has_only_predictions)
+        readings = fit_readings(scores(frames[sample]), given, self._content(rows), self._self_trains)
+        doubted = self.data.labels.labelled(doubted_rows(self.data))
+        places = labelled[np.isin(rows[labelled], doubted)][: 10 * len(sample)]
+        values, labels = scores(frames[places]), self.given[rows[places]]
+        cautious, bold = (model.posterior(values, labels) for model in (readings.cautious, readings.bold))
+        dispute = Dispute.of(cautious, bold, labels, rows[places], len(doubted))
+        scale = scale_of(head) if len(given) else 1.0
+        return ClassChannel(scores, readings, dispute, fit_noise(head[:, None] / scale, given), scale)
 
     def check_gold(self, frames: np.ndarray, rows: np.ndarray, doubted: np.ndarray) -> GoldCheck:
         gold, others = (
@@ -92,7 +96,7 @@ class ClassReduction(Reduction):
     def e2l_inputs(
         self, cubes: np.ndarray, rows: np.ndarray, labelled: np.ndarray, channel: ClassChannel
     ) -> np.ndarray:
-        scores, given = _scores(cubes) / channel.scales[:, None], np.where(labelled, self.given[rows], UNLABELLED)
+        scores, given = channel.scores(cubes), np.where(labelled, self.given[rows], UNLABELLED)
         models = channel.readings.cautious, channel.readings.bold
         beliefs = [model.belief(scores) for model in models]
         posteriors = [
@@ -103,7 +107,7 @@ class ClassReduction(Reduction):
         return np.stack([*beliefs, *posteriors, *others], axis=1, dtype=np.float32)
 
     def train_e2l(self, inputs: np.ndarray, rows: np.ndarray, channel: ClassChannel) -> e2l.E2L:
-        boldness = _BOLDNESS.get(self.config.classes.caution, channel.readings.boldness)
+        boldness = BOLDNESS.get(self.config.classes.caution, channel.readings.boldness)
         return e2l.train_e2l(inputs, self.data.labels.given[rows], boldness)
 
     def assess(self, held_out: HeldOut, split: Split, gold: GoldCheck) -> Assessment:
@@ -134,7 +138,23 @@ class ClassReduction(Reduction):
         return Assessment(-float(np.log(figures["log_loss"] + 1e-3)), summary, figures)
 
     def head_of_keras_model(self, channel: ClassChannel) -> tuple[float, np.ndarray, str]:
-        return channel.of_head.weights[0] / channel.scales[0], channel.of_head.bias, "softmax"
+        return channel.of_head.weights[0] / channel.head_scale, channel.of_head.bias, "softmax"
 
     def keras_e2l(self, fitted: e2l.E2L) -> Stack:
         return keras_files.calibrator_stack(fitted.calibrator, e2l.LABEL_CLUE)
+
+    @property
+    def _has_only_predictions(self) -> bool:
+        return self.data.decoding.get(INPUTS, {}).get("form") == "pred_probs"
+
+    @property
+    def _self_trains(self) -> bool:
+        return not self.is_table and not self._has_only_predictions
+
+    def _content(self, rows: np.ndarray) -> float:
+        """From 0 to 1. A hundred measurements of a sound or a cell are much like an embedding of it."""
+        if not self.is_table:
+            return float(self._self_trains)
+        values = 1 + np.count_nonzero(np.diff(np.sort(self.data.x[np.sort(rows[:500])], axis=0), axis=0), axis=0)
+        measurements = len(np.unique(source_columns(self.data)[values >= _MANY_VALUES]))
+        return float(np.interp(np.log1p(measurements), np.log1p(_MEASUREMENTS), (0, 1)))

@@ -79,7 +79,7 @@ class ItemRecipe(Recipe):
             lambda leave_out, first: reduction.refine(leave_out, self._with_outside(first, rows), rows),
             trees=self._grows_trees,
             landmarks=1 if featureless else self.config.classes.landmarks,
-            units=scaling_of(self.x).unit,
+            units=evidence.content_units(data) if self.x is data.x and not reduction.is_table else 1.0,
         )
         remembered = np.flatnonzero(np.isin(piles.repeats, rows))
         memory = Memory(remembered, np.searchsorted(rows, piles.repeats[remembered]), self._with_outside(frames, rows))

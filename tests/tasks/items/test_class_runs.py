@@ -114,7 +114,8 @@ def test_planted_troubles_are_flagged_and_copies_share_a_label():
     x[598] = x[7] + 1e-3
     result = relabel(x, given, gold_label=checked(truth))
     table = result.to_frame()
-    assert (table["flags"][590:595] == "outlier").all() and result.confidence[590:595].max() <= 0.5
+    assert (table["flags"][590:595] == "outlier").all()
+    assert (result.confidence[590:595] <= np.where(result.changed, 0.5, result.given_confidence)[590:595]).all()
     assert table["flags"][595:599].tolist() == ["duplicate"] * 3 + ["near-duplicate"]
     assert table.copy_of[595:599].tolist() == ["300"] * 3 + ["7"]
     assert result.labels[595:599].tolist() == [result.labels[300]] * 3 + [truth[7]]
