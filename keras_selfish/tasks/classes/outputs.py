@@ -122,8 +122,8 @@ class ClassOutputs(Outputs):
             decisions.given_confidence,
             decisions.changed,
             self._columns(shown),
-            self.probabilities() if len(self.data) * len(values) <= _PROBABILITIES_KEPT else None,
-            values if values.ndim == 1 else np.arange(len(values)),
+            probabilities=self.probabilities() if len(self.data) * len(values) <= _PROBABILITIES_KEPT else None,
+            classes=values if values.ndim == 1 else np.arange(len(values)),
         )
 
     def report(self, history: list[Outcome], evolve: Evolve) -> Report:

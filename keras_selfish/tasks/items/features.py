@@ -18,7 +18,7 @@ def suits_core(data: Dataset, asked: bool = False) -> bool:
     if len(data.x.shape) == 2:
         return True
     *sides, channels = data.x.shape[1:]
-    if asked or data.labels.needs_features:
+    if asked or data.labels.needs_features or data.poll is not None:
         return min(sides) >= _SMALL_SIDES.start
     return all(side in _SMALL_SIDES for side in sides) and channels <= _MOST_CHANNELS and len(data) <= _FEW_PICTURES
 
