@@ -28,10 +28,13 @@ def write_labels(repair: Repair) -> Path:
     if "y" in streams.npz_names(original.source):
         old = streams.open_npz(original.source, "y").whole()
         y = _edited(old, original.table["label"], cells, repair.tags)
+        changed = np.isin(range(len(rows)), list(cells))
     else:
-        y = repair.as_array([None if row < 0 else repair.values[row] for row in rows])
-        old = repair.as_array([None] * len(rows))
-    return _write_with(original, y, own_copy.audit_arrays(original, old, np.isin(range(len(rows)), list(cells)), rows))
+        y, old = (
+            repair.as_array([None if row < 0 else its[row] for row in rows]) for its in (repair.values, repair.given)
+        )
+        changed = np.append(repair.changed, False)[rows]
+    return _write_with(original, y, own_copy.audit_arrays(original, old, changed, rows))
 
 
 def _edited(y: np.ndarray, texts: list[str], cells: dict[int, Typed], tags: Sequence[str]) -> np.ndarray:

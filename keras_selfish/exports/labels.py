@@ -40,8 +40,11 @@ def _edits(repair: Repair) -> Edits:
     if original.confidence is not None:
         edits.last = _audit_columns(original)
         edits.copies = {edits.last[0]: "label"} if "label" in table.places else {}
-        for line, row in enumerate(repair.rows_of(table)):
-            edits.set(line, _audit(original, edits.last, row, line in new))
+        for line, (row, own) in enumerate(zip(repair.rows_of(table), table.get("label"), strict=True)):
+            if row is not None and not own and (voted := repair.spell(repair.given[row])):  # what its votes came to
+                edits.set(line, {edits.last[0]: voted} | _audit(original, edits.last, row, repair.changed[row]))
+            else:
+                edits.set(line, _audit(original, edits.last, row, line in new))
     for line, row in enumerate(repair.rows_of(further)):
         assert row is not None
         cells: Cells = {name: further[name][line] for name in further.columns if name in table.places}

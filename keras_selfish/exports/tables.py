@@ -66,7 +66,7 @@ def _plan(table: Table, header: list[str], mapping: Mapping[str, str], edits: Ed
     changed = {table.lines[row]: line(cells, row) for row, cells in edits.changed.items()}
     for name, old in edits.copies.items():
         for number, cell in zip(table.lines, table[old], strict=True):
-            changed.setdefault(number, {})[places[name]] = Cell(cell, cell, (number, places[old]))
+            changed.setdefault(number, {}).setdefault(places[name], Cell(cell, cell, (number, places[old])))
     return Plan(
         header=[*header, *(mapping.get(name, name) for name in new)],
         width=len(header),

@@ -91,6 +91,11 @@ def test_a_formula_is_guarded_wherever_it_stands(tmp_path):
     assert "apostrophe" in warnings[0]
 
 
+def test_the_audit_of_votes_compares_with_what_they_came_to(tmp_path):
+    found = export_text(tmp_path / "t.csv", "a,b\n1,2\n3,4\n", ["cat", "cat"], ["cat", "dog"], audit=True)
+    assert found.splitlines()[1:] == ["1,2,cat,cat,0,0.25", "3,4,dog,cat,1,0.5"]
+
+
 def test_an_audit_leaves_the_users_columns_and_a_label_column_is_added(tmp_path):
     found = export_text(tmp_path / "t.csv", "id;confidence\n0;high\n1\n", None, [2.5, 3.0], audit=True)
     assert found == "id;confidence;label;given_label;changed;confidence_2\n0;high;2,5;;1;0,25\n1;;3;;1;0,5\n"
