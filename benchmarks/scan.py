@@ -6,10 +6,10 @@ import click
 import numpy as np
 from astropy.io import fits
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 from benchmarks import scan_frames as frames
 from benchmarks.harness import command, out_option, percent, print_table, real_data, remembered
+from benchmarks.scan_frames import matches
 from benchmarks.transients_data import read_csv
 
 NIGHTS = {
@@ -32,13 +32,6 @@ def scanned(
     cost = remembered(folder / "cost.json", lambda: command("scan", *paths, "--out", folder / "out", *options))
     rows = read_csv(folder / "out" / "discoveries.csv")
     return np.array([[float(row[name]) for name in ("x", "y", "flux", "flux_err", "accepted")] for row in rows]), cost
-
-
-def matches(found: np.ndarray, truth: np.ndarray, reach: float) -> np.ndarray:
-    """The source that each line is the first to find, or -1."""
-    distances, sources = KDTree(truth[:, :2]).query(found[:, :2])
-    sources[distances > reach] = -1
-    return np.where(np.isin(np.arange(len(found)), np.unique(sources, return_index=True)[1]), sources, -1)
 
 
 def at_purity(real: np.ndarray, total: int, purity: float) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 import sep
 from astropy.io import fits
 from scipy import ndimage, optimize
+from scipy.spatial import KDTree
 
 SKY = 1000.0  # electrons
 
@@ -27,9 +28,9 @@ def profile(fwhm: float, telescope: bool = False) -> galsim.GSObject:
     return galsim.Kolmogorov(fwhm=0.95 * fwhm).shear(g1=0.02, g2=-0.015)
 
 
-def draw(image: np.ndarray, light: galsim.GSObject, position: np.ndarray, radius: int) -> None:
+def draw(image: np.ndarray, light: galsim.GSObject, position: np.ndarray, radius: int, method: str = "auto") -> None:
     left, top = np.rint(position).astype(int) - radius
-    stamp = light.drawImage(nx=2 * radius + 1, ny=2 * radius + 1, scale=1, offset=position - np.rint(position)).array
+    stamp = light.drawImage(nx=2 * radius + 1, ny=2 * radius + 1, scale=1, offset=position - np.rint(position), method=method).array
     target = image[max(0, top) : top + len(stamp), max(0, left) : left + len(stamp)]
     target += stamp[max(0, -top) :, max(0, -left) :][: target.shape[0], : target.shape[1]]
 
@@ -43,7 +44,7 @@ def spaced(candidates: np.ndarray, count: int, spacing: float, shape: tuple[int,
 
 
 def simulated(
-    night: Night, seed: int, side: int = 1000, sources: int = 100
+    night: Night, seed: int, side: int = 1000, sources: int = 100, least_snr: float = 6
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Science, template, and x, y, flux and S/N of each source. Half are on galaxies.
 
@@ -67,7 +68,7 @@ def simulated(
     on_hosts = galaxies[: sources // 2 + 5] + rng.normal(0, 3, (min(len(galaxies), sources // 2 + 5), 2))
     places = spaced(np.vstack([on_hosts, rng.uniform(0, side, (3 * sources, 2))]), sources, 25, (side, side))
     unit, truth = psfs[0].drawImage(nx=41, ny=41, scale=1).array, []
-    for place, snr in zip(places, np.exp(rng.uniform(np.log(6), np.log(40), len(places))), strict=True):
+    for place, snr in zip(places, np.exp(rng.uniform(np.log(least_snr), np.log(40), len(places))), strict=True):
         column, line = np.rint(place).astype(int)
         flux = snr * np.sqrt((SKY + frames[0, line, column]) / np.square(unit).sum())
         draw(frames[0], psfs[0] * flux, place, radius)
@@ -82,7 +83,7 @@ def simulated(
     return (
         science,
         (rng.poisson((frames[1].clip(0) + SKY) * night.depth) / night.depth).astype(np.float32),
-        np.array(truth),
+        np.reshape(truth, (-1, 4)),
     )
 
 
@@ -146,6 +147,13 @@ def classical(science: np.ndarray, template: np.ndarray, fwhm: float) -> np.ndar
     snr = np.ascontiguousarray(filtered / noise, np.float32)
     found = sep.extract(snr, 3.0, minarea=1, filter_kernel=None, deblend_cont=1e-3)
     return np.column_stack([found["xpeak"], found["ypeak"], found["peak"]])[np.argsort(-found["peak"])]
+
+
+def matches(found: np.ndarray, truth: np.ndarray, reach: float) -> np.ndarray:
+    """The source that each line is the first to find, or -1."""
+    distances, sources = KDTree(truth[:, :2]).query(found[:, :2])
+    sources[distances > reach] = -1
+    return np.where(np.isin(np.arange(len(found)), np.unique(sources, return_index=True)[1]), sources, -1)
 
 
 def read(path: Path) -> np.ndarray:

@@ -20,11 +20,13 @@ JD_OF_MJD_ZERO = 2400000.5
 _MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
 # The middle of the exposure comes before its start.
 _DATES = ("MJD-AVG", "MJD-MID", "EXPMID", "DATE-AVG", "MJD-OBS", "MJD_OBS", "OBSMJD", "MJD", "MJDATE", "MJD-BEG")
-_LATER_DATES = ("EXPSTART", "OBSJD", "JD", "JD-OBS", "DATE-OBS", "DATE-BEG")
+_LATER_DATES = ("EXPSTART", "OBSJD", "JD", "JD-OBS", "DATE-OBS", "DATE-BEG", "DATE_OBS", "DATEOBS")
 _BANDS = ("BAND", "FILTER", "FILTNAM1", "FILTNAME", "FILTER1", "FILTER2", "FPA.FILTER")
 _ZERO_POINTS = ("MAGZP", "MAGZERO", "PHOTZP", "ZEROPT", "ZEROPNT", "ZP")
 _SEEINGS = ("FWHM", "SEEING", "PSF_FWHM", "L1FWHM", "CHIP.SEEING")
-_SATURATIONS = ("SATURATE", "SATLEVEL", "SATURLEV", "CELL.SATURATION")
+_SATURATION = re.compile(r"SATURAT[EA-D]|SATUR[A-D1-9]|SATLEVEL|SATURLEV|CELL\.SATURATION")
+_PER_SECOND = re.compile(r"\w ?/ ?s(ec(ond)?)?\b|per sec|\b(1|one)[ -]?s(ec(ond)?)?\b|\bs\^?-1", re.IGNORECASE)
+_CLOCKS = ("TIME-OBS", "TIME_OBS", "UTC-OBS", "UT-OBS", "UT", "UTC", "UTSTART", "UT-START", "UT-STR", "UTIME", "TAIHMS")
 
 
 @dataclass(frozen=True)
@@ -63,9 +65,11 @@ class Exposure:
 
 
 def read_exposure(header: Mapping[str, Any], comments: Mapping[str, str], wcs_text: str) -> Exposure:
-    saturation = next((level for key in _SATURATIONS if (level := _number(header, key)) > 0), math.nan)
+    # Each amplifier may have a level of its own, and the lowest is safe for all.
+    levels = (_number(header, key) for key in header if _SATURATION.fullmatch(key))
+    saturation = min((level for level in levels if level > 0), default=math.nan)
     return Exposure(
-        _mjd(header), _band(header), _zero_point(header, wcs_text), _fwhm(header, comments, wcs_text), saturation,
+        _mjd(header), _band(header), _zero_point(header, comments, wcs_text), _fwhm(header, comments, wcs_text), saturation,
         _offset(header),
     )  # fmt: skip
 
@@ -94,14 +98,21 @@ def _mjd(header: Mapping[str, Any]) -> float:
 
 def _calendar_date(header: Mapping[str, Any], key: str) -> float:
     text = re.sub(r"^(\d\d)/(\d\d)/(\d\d)$", r"19\3-\2-\1", str(header[key]))  # the standard's form until 1999
-    clocks = (str(header.get(name)) for name in ("TIME-OBS", "UT", "UTC", "UTSTART", "TAIHMS"))
-    if len(text) == 10 and (clock := next((one for one in clocks if re.fullmatch(r"\d\d:\d\d:[\d.]+", one)), "")):
-        text += f"T{clock}"
+    text = re.sub(r"^(\d{4})/(\d\d)/", r"\1-\2-", text)
     try:
         moment = datetime.fromisoformat(text)
     except ValueError:
         return math.nan
-    return as_mjd((moment.replace(tzinfo=moment.tzinfo or UTC) - _MJD_ZERO) / timedelta(days=1))
+    days = (moment.replace(tzinfo=moment.tzinfo or UTC) - _MJD_ZERO) / timedelta(days=1)
+    if days.is_integer():  # the time of day is in a card of its own, if anywhere
+        days += next(filter(math.isfinite, (_hours(header[name]) for name in _CLOCKS if name in header)), 0) / 24
+    return as_mjd(days)
+
+
+def _hours(clock: object) -> float:
+    if parts := re.fullmatch(r"(?:[\d-]{10}T)?(\d\d?)[: ](\d\d?)(?:[: ](\d\d?(?:\.\d*)?))?(?: ?(?:Z|UTC?))?", str(clock)):
+        return int(parts[1]) + int(parts[2]) / 60 + float(parts[3] or 0) / 3600
+    return clock if isinstance(clock, float) and 0 <= clock < 24 else math.nan
 
 
 def _band(header: Mapping[str, Any]) -> str:
@@ -114,7 +125,7 @@ def _band(header: Mapping[str, Any]) -> str:
     return ""
 
 
-def _zero_point(header: Mapping[str, Any], wcs_text: str) -> float:
+def _zero_point(header: Mapping[str, Any], comments: Mapping[str, str], wcs_text: str) -> float:
     unit, seconds = str(header.get("BUNIT", "")), _number(header, "EXPTIME")
     jansky, per_steradian = _in_jansky(unit)
     if per_steradian:
@@ -122,11 +133,13 @@ def _zero_point(header: Mapping[str, Any], wcs_text: str) -> float:
         jansky *= area if area > 0 else math.radians(_pixel_degrees(wcs_text)) ** 2
     if jansky > 0:
         return 8.9 - 2.5 * math.log10(jansky)
-    if stated := [value for key in _ZERO_POINTS if 0 < (value := _number(header, key)) < 60]:
-        return stated[0]
-    if (counts := _number(header, "FLUXMAG0")) > 0:
+    if (counts := _number(header, "FLUXMAG0")) > 0:  # the MAGZERO beside it is for one second
         return 2.5 * math.log10(counts)
     exposure = 2.5 * math.log10(seconds) if seconds > 0 else math.nan
+    for key in _ZERO_POINTS:
+        if 0 < (stated := _number(header, key)) < 60:
+            of_a_rate = _PER_SECOND.search(comments.get(key, "")) and not _PER_SECOND.search(unit) and seconds > 0
+            return stated + exposure if of_a_rate else stated
     if (density := _number(header, "PHOTFLAM")) > 0 and (pivot := _number(header, "PHOTPLAM")) > 0 and unit:
         per_second = -2.5 * math.log10(density) - 5 * math.log10(pivot) - 2.408
         return per_second if "/S" in unit.upper() else per_second + exposure

@@ -12,14 +12,14 @@ from keras_selfish.errors import InputError
 from keras_selfish.sky.files import hdus
 from keras_selfish.sky.files.fill import filled
 from keras_selfish.sky.files.fits import Image, read_image, split_spec
+from keras_selfish.sky.files.masks import bad_pixels, overflowed
 
 _ENDING = r"\.(fits?|fts)(\.(gz|fz|bz2))?"
 _MASKS = ("mask", "msk", "dq", "bpm", "flag", "flags")
 # What the values are raised to for a variance. Only its shape across the frame is used, so weights serve too.
 _POWERS = {"var": 1, "variance": 1, "noise": 2, "rms": 2, "sigma": 2, "err": 2, "unc": 2}
-_POWERS |= {"weight": -1, "wt": -1, "wht": -1, "ivar": -1, "invvar": -1}
-_BAD_BITS = ("BAD", "SAT", "CR", "EDGE", "NO_DATA", "UNMASKEDNAN")  # where a mask names its bits, as Rubin's does
-_BRIGHT_SHARE = 0.005
+_WEIGHTS = ("weight", "wt", "wht", "wgt", "ivar", "invvar")
+_POWERS |= dict.fromkeys(_WEIGHTS, -1)
 
 
 def is_fits_name(spec: str) -> bool:
@@ -42,17 +42,22 @@ def read_with_planes(spec: str | Path) -> Image:
     image, beside = read_image(spec, variance=True), companions(spec)
     pixels, variance, used = image.pixels, image.variance, ["its variance plane"] * (image.variance is not None)
     pixels[filled(pixels)] = np.nan
+    # Now, since resampling would blend a template's saturated pixels into their neighbours.
+    pixels[(pixels >= image.exposure.saturation) | overflowed(pixels)] = np.nan
     for oddity in image.oddities:
         console.warn(f"{spec} has {oddity}")
-    masks = [str(beside[word]) for word in _MASKS if word in beside] or _masks_inside(spec, image)
+    masks = [str(beside[word]) for word in _MASKS if word in beside] or _inside(spec, image, _MASKS)
     for name in masks[:1]:
-        pixels[_bad_pixels(_plane(name, spec, pixels.shape), pixels, name)] = np.nan
+        pixels[bad_pixels(_plane(name, spec, pixels.shape), image, Path(name).name)] = np.nan
         used.append(f"the mask {Path(name).name}")
-    for word in [word for word in _POWERS if word in beside][: variance is None]:
-        values = _plane(str(beside[word]), spec, pixels.shape).pixels
+    noises = [(str(beside[word]), _POWERS[word]) for word in _POWERS if word in beside]
+    noises += [(name, -1) for name in _inside(spec, image, _WEIGHTS)]
+    for name, stated in noises[: variance is None]:
+        values = _plane(name, spec, pixels.shape).pixels
+        power = 1 if stated < 0 and _are_variances(values, image) else stated
         with np.errstate(all="ignore"):
-            variance = np.where(values > 0, values ** _POWERS[word], np.nan)
-        used.append(beside[word].name)
+            variance = np.where(values > 0, values**power, np.nan)
+        used.append(Path(name).name + ", which holds variances" * (power != stated))
     if variance is not None and np.isfinite(variance).any():
         pixels[~np.isfinite(variance)] = np.nan
     else:
@@ -69,27 +74,23 @@ def _plane(name: str, spec: str | Path, shape: tuple[int, ...]) -> Image:
     return plane
 
 
-def _masks_inside(spec: str | Path, image: Image) -> list[str]:
+def _inside(spec: str | Path, image: Image, names: tuple[str, ...]) -> list[str]:
     path = split_spec(spec)[0]
     with hdus.unpacked(path) as file:
         found = [
             hdu
             for hdu in hdus.walk(file)
-            if hdu.name.lower() in _MASKS
+            if hdu.name.lower() in names
             and tuple(hdu.axes[1::-1]) == image.pixels.shape
             and hdu.header.get("EXTVER", 1) == image.header.get("EXTVER", 1)
         ]
     return [f"{path}[{hdu.number}]" for hdu in found]
 
 
-def _bad_pixels(mask: Image, pixels: np.ndarray, name: str) -> np.ndarray:
-    bits = np.nan_to_num(mask.pixels, nan=1).astype(np.int64)
-    if named := [mask.header[f"MP_{word}"] for word in _BAD_BITS if f"MP_{word}" in mask.header]:
-        return bits & sum(1 << int(bit) for bit in set(named)) != 0
-    # A bit that covers most of the bright pixels marks sources, or good pixels, and not faults.
-    bright = bits[pixels >= np.nanquantile(pixels[::4, ::4], 1 - _BRIGHT_SHARE)]
-    present = [bit for bit in range(63) if np.bitwise_or.reduce(bits, axis=None) >> bit & 1]
-    passed = [bit for bit in present if np.mean(bright >> bit & 1) > 0.6]
-    if passed:
-        console.warn(f"{name}: the bits {passed} cover most bright pixels, so they are not taken to mark faults.")
-    return bits & sum(1 << bit for bit in present if bit not in passed) != 0
+def _are_variances(values: np.ndarray, image: Image) -> bool:
+    """Pan-STARRS calls its variances weights. They rise on the stars, which no true weight does."""
+    if str(image.header.get("FPA.TELESCOPE", "")).startswith("PS"):
+        return True
+    bright = values[image.pixels >= np.nanquantile(image.pixels[::4, ::4], 0.999)]
+    usual = values[::4, ::4][values[::4, ::4] > 0]
+    return bool(usual.size and (bright > 0).any() and np.median(bright[bright > 0]) > 1.2 * np.quantile(usual, 0.9))

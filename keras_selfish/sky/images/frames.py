@@ -1,11 +1,12 @@
 """A science frame and its template, on one pixel grid."""
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from keras_selfish import console
 from keras_selfish.data.problems import Problems
@@ -41,12 +42,18 @@ def read_frames(
     problems.raise_if_any()
     science, template = images
     shape, pixels = science.pixels.shape, template.pixels
+    if _differ(bands := (science.exposure.band, template.exposure.band)):
+        console.warn(
+            f"{science_spec} is in the band {bands[0]}, but {template_spec} is in {bands[1]}. Objects of unusual colour "
+            "will look like new sources."
+        )
 
     if register:
         pixels = _register(template, science, template_spec)
     elif science.wcs and template.wcs:
         if shape != pixels.shape or alignment.wcs_offset(science.wcs, template.wcs, shape)[0] > SAME_GRID:
-            console.say(f"Reprojecting {template_spec} onto the grid of {science_spec}")
+            if read is None:  # a scan would say it for every night
+                console.say(f"Reprojecting {template_spec} onto the grid of {science_spec}")
             pixels = _resample(template, science, np.zeros(2))
     elif shape != pixels.shape:
         raise InputError(
@@ -81,6 +88,13 @@ def read_frame(spec: str | Path) -> Image:
     return image
 
 
+def _differ(bands: tuple[str, str]) -> bool:
+    """One band has many spellings, such as r, rp, r', SDSS_r and ZTF r."""
+    survey = r"^(ztf|sdss|sloan|hsc|ps1|lsst|des|bessell?|johnson|cousins|z(?=[gri]$))[ _-]*"
+    first, second = (re.sub(r"(?<=^[a-z])(p|2|'|[ _.-].*)$", "", re.sub(survey, "", one.lower())) for one in bands)
+    return bool(first and second and first != second)
+
+
 def _why_nothing_is_shared(science: Image, template: Image, names: str) -> str:
     if not (science.wcs and template.wcs) or np.isnan(science.pixels).all() or np.isnan(template.pixels).all():
         return f"{names} have no pixel that is unmasked in both"
@@ -111,6 +125,8 @@ def _register(template: Image, science: Image, name: str | Path) -> np.ndarray:
 
 def _correlate(pair: np.ndarray, scale: int) -> tuple[float, np.ndarray] | None:
     """How far the best match stands above the others, and its offset."""
+    from scipy import signal
+
     fixed, moving = np.arcsinh([alignment.sharpen(image, scale) for image in pair])
     correlation = signal.correlate(moving, fixed, method="fft")
     peaks, heights = find_peaks(correlation, floor=0)

@@ -51,10 +51,16 @@ def as_text(flags: dict[str, np.ndarray]) -> list[str]:
     return [" ".join(itertools.compress(names, own)) for own in rows]
 
 
-def _likeness_to_a_track(difference: np.ndarray, fwhm: float) -> np.ndarray:
-    """On the scale of `sharpness`, from how much more of the light the best track explains than the best star."""
+def track_and_star(difference: np.ndarray, fwhm: float) -> tuple[np.ndarray, np.ndarray]:
+    """The chi squared that the best thin track explains, and the best star."""
     flat = difference.reshape(len(difference), (2 * RADIUS + 1) ** 2).astype(np.float32)
     track, star = (np.square((flat @ bank.T).max(axis=1).clip(0)) for bank in (_tracks(), _stars(round(fwhm, 1))))
+    return track, star
+
+
+def _likeness_to_a_track(difference: np.ndarray, fwhm: float) -> np.ndarray:
+    """On the scale of `sharpness`."""
+    track, star = track_and_star(difference, fwhm)
     return SHARP * (track - star) / (_BY_CHANCE + 0.1 * star)
 
 

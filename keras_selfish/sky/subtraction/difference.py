@@ -1,8 +1,7 @@
-"""The difference of two frames on one grid, and the best filter for a point source in it.
+"""The difference of two matched frames, and the flux of a point source at each pixel of it, with its error.
 
-The sharper frame is convolved to match the other, by a kernel that is fitted on their objects (Alard and Lupton 1998).
-The difference is then whitened by its own measured noise spectrum, which allows for either frame being the noisier,
-and for noise that resampling has correlated.
+The difference is weighted by the inverse of its own measured noise spectrum. That allows for either frame being the
+noisier, and for noise that resampling has correlated. Everything is in units of the science frame's noise.
 """
 
 import math
@@ -10,156 +9,187 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, linalg, ndimage, signal
+from scipy import fft, ndimage
 
-from keras_selfish.sky.subtraction.psf import Psf, stamps
+from keras_selfish.sky.subtraction import kernel, surfaces
+from keras_selfish.sky.subtraction.filters import band_pass, blur, clipped_rms, convolve, sample, squared_radii
+from keras_selfish.sky.subtraction.kernel import Matching
+from keras_selfish.sky.subtraction.plane import Plane
+from keras_selfish.sky.subtraction.psf import stamps
+from keras_selfish.sky.subtraction.psf_model import PsfModel
 
-_FITTED_OBJECTS = 60
-_BASIS = (
-    (0.2, 4),
-    (0.42, 3),
-    (0.8, 2),
-    (1.5, 0),
-)  # Gaussians: sigma over the FWHM, and the degree of their polynomials
-_MODEL_ERROR = 0.005  # share of an object's light that no kernel explains
-_TOLERANCE = 0.02  # and the share beyond which it is at odds with the others
-_LAGS = 3  # pixels over which noise may be correlated
-_PRIOR_PULL = 0.3  # in units of the noise power
 _SPECTRUM_FLOOR = 0.02  # of its peak: an emptier frequency is not amplified further
+_SHARPENING_FLOOR = 0.05  # the same for the kernel's power, where it is undone
+_HIDDEN_ERROR = 0.3  # share of the light under a mask that may be left over
+_LEAST_RESPONSE = 0.02
 
 
 @dataclass(frozen=True)
-class Matching:
-    """`science ⊗ on_science` less `template ⊗ on_template` leaves what has changed."""
+class Change:
+    """Four views of what the science frame has and the template lacks."""
 
-    on_science: np.ndarray
-    on_template: np.ndarray
-
-    @property
-    def flux_ratio(self) -> float:
-        """Science over template."""
-        return float(self.on_template.sum() / self.on_science.sum())
+    difference: np.ndarray
+    weighted: np.ndarray  # on the science frame's pixels: its sum with a shape is the matched filter for that shape
+    flux: np.ndarray
+    unblurred: np.ndarray  # in which a cosmic ray stays sharp, at the price of larger residuals on stars
 
 
-@dataclass(frozen=True)
-class Filters:
-    whitening: np.ndarray  # turns the difference into an image with white noise of 1
-    profile: np.ndarray  # a source of unit flux in that image
+class Difference:
+    def __init__(self, science: Plane, template: Plane, psf: PsfModel, matching: Matching, objects: np.ndarray) -> None:
+        """`objects` (K, 2) are places where both frames show something."""
+        self.science, self.template, self.psf, self.matching = science, template, psf, matching
+        self.usable, self.fwhm = science.usable & template.usable, psf.fwhm
+        static = blur(template.pixels, matching.on_template)
+        blurred = blur(science.pixels, matching.on_science)
+        static = static + kernel.drift(static, blurred, self.usable, objects, matching.fwhm)
+        expected = blur(static, _inverse(matching.on_science))
+        sky = surfaces.background(blurred - static, self.usable, matching.fwhm)
+        unblurred = (science.pixels - sky - expected) * self.usable
+        # A masked pixel is taken not to have changed, and `response` makes up for what a source loses by that.
+        difference = blur(expected + unblurred, matching.on_science) - static
+
+        radius = math.ceil(5 * self.fwhm)
+        self._star = psf.images((np.array([self.usable.shape[::-1]]) // 2).astype(float), radius)[0].astype(float)
+        whitening = _whitening(difference, self.usable, matching.fwhm)
+        seen = convolve(whitening, matching.on_science, whole=True)
+        self._weighting = convolve(seen[::-1, ::-1], whitening, whole=True)
+        self.precision = convolve(seen[::-1, ::-1], seen, whole=True)  # the kernel of the noise's inverse covariance
+        weights = convolve(self._star, self.precision)
+        self.strength = float(np.sum(weights * self._star))
+        weights /= self.strength
+        covered = convolve(self.usable, (weights * self._star)[::-1, ::-1])
+        self.response = covered.clip(_LEAST_RESPONSE) * self._response_to_the_local_psf(weights)
+        self.change = self._view(difference, unblurred)
+        self.static = self._view(static, expected)
+
+        self.science_share, self.template_share = self._shares(whitening)
+        squares = np.square(weights) / np.square(weights).sum()
+        light = ndimage.uniform_filter(expected, 3).clip(0)
+        variance = self.science_share * (science.variance + science.shot * light)
+        variance += self.template_share * (template.variance + template.shot / matching.flux_ratio * light)
+        noise = np.sqrt(convolve(variance * self.usable, squares[::-1, ::-1]).clip(_LEAST_RESPONSE)) / self.response
+        self.sky_error = _sky_error(self.change.flux / noise, self.usable, matching.fwhm)
+        self.noise = noise * np.float32(self.sky_error)  # of the flux of a faint source
+        self.noise *= _excess_at_edges(self.change.flux / self.noise, covered, self.usable)
+        # What a unit of a source's own flux adds to the variance of that flux, and the skewness of the flux's noise
+        self.shot = self.sky_error**2 * self.science_share * science.shot * float(np.sum(squares * self._star))
+        self.skew = science.skew * self.science_share**1.5 * float(np.sum(squares**1.5))
+
+        texture = np.abs(convolve(expected, band_pass(0.3 * self.fwhm, 1.5 * self.fwhm)))
+        reach = glare(np.sqrt(squared_radii(2 * radius)) / matching.fwhm)
+        unit = np.abs(convolve(self._star, band_pass(0.3 * self.fwhm, 1.5 * self.fwhm)))
+        floor = 2 * np.median(texture[::3, ::3])  # the template's noise is no structure
+        structure = convolve((texture - floor).clip(0), reach / np.sum(unit * reach[radius:-radius, radius:-radius]))
+        self.residual_share = self._residual_share(structure, objects)
+        hidden = ndimage.maximum_filter(~template.usable | science.saturated, 3, mode="constant", cval=True)
+        hidden |= ~science.usable & (matching.on_science.size > 1)
+        lost = convolve(hidden * (light - 3 * matching.flux_ratio).clip(0), reach)
+        self.residual = np.hypot(self.residual_share * structure, _HIDDEN_ERROR * lost)  # likely left of the template
+        self.error = np.hypot(self.noise, self.residual)
+
+    def with_light(self, added: np.ndarray) -> Change:
+        """As if the science frame also held `added`."""
+        added = added * self.usable
+        difference = self.change.difference + blur(added, self.matching.on_science)
+        return self._view(difference, self.change.unblurred + added)
+
+    def peak_density(self) -> float:
+        """Noise has this many peaks in a pixel, times (z² - 1) exp(-z²/2), for each unit of their height z."""
+        power = np.square(np.abs(fft.fft2(self._star))) * spectrum(self.precision, len(self._star))
+        squares = np.square(2 * np.pi * fft.fftfreq(len(power)))
+        return math.sqrt((power.sum(axis=0) @ squares) * (power.sum(axis=1) @ squares)) / power.sum() / math.tau**1.5
+
+    def excess_noise(self) -> float:
+        """The measured error of a flux over what the two frames' own skies lead one to expect."""
+        stars = self._star, convolve(self._star, self.matching.on_science)
+        errors = []
+        for plane, star in zip((self.science, self.template), stars, strict=True):
+            flux = convolve(plane.pixels, star / np.square(star).sum())[::2, ::2][self.usable[::2, ::2]]
+            errors.append(clipped_rms(flux - np.median(flux), 3))
+        return self.sky_error / (math.hypot(errors[0], self.matching.flux_ratio * errors[1]) or 1.0)
+
+    def _view(self, difference: np.ndarray, unblurred: np.ndarray) -> Change:
+        weighted = convolve(difference, self._weighting)
+        flux = convolve(weighted, self._star[::-1, ::-1] / self.strength) / self.response
+        return Change(difference, weighted, flux, unblurred)
+
+    def _response_to_the_local_psf(self, weights: np.ndarray) -> np.ndarray:
+        """One filter serves the whole frame. Where the PSF differs, it takes in more or less of a source's flux."""
+        shape = self.usable.shape
+        grid = np.stack(np.meshgrid(*(np.linspace(0, side - 1, 5).round() for side in shape[::-1])), -1).reshape(-1, 2)
+        taken = np.tensordot(self.psf.images(grid, len(weights) // 2), weights)
+        return np.exp(surfaces.quadratic(np.linalg.lstsq(surfaces.terms(grid, shape), np.log(taken))[0], shape))
+
+    def _shares(self, whitening: np.ndarray) -> tuple[float, float]:
+        """Of the two frames, in the variance of a flux. Each frame's noise is taken as white."""
+        weights = convolve(convolve(self._star, self.matching.on_science), convolve(whitening, whitening, whole=True))
+        own, other = (
+            np.square(convolve(weights, one[::-1, ::-1])).sum()
+            for one in (self.matching.on_science, self.matching.on_template)
+        )
+        return float(own / (own + other)), float(other / (own + other))
+
+    def _residual_share(self, structure: np.ndarray, objects: np.ndarray) -> float:
+        """How much of an object's light is left over, by the likelihood of the fluxes on and around the objects."""
+        steps = self.matching.fwhm * np.array([[0, 0], [0.7, 0], [-0.7, 0], [0, 0.7], [0, -0.7]])
+        flux, noise, light = (sample(one, objects[:, None] + steps) for one in (self.change.flux, self.noise, structure))
+        tried = np.geomspace(0.002, 1, 40)
+        variance = noise**2 + np.square(tried[:, None, None] * light)
+        cost = np.log(variance) / 2 + 2.5 * np.log1p(flux**2 / variance / 4)
+        cost = np.sum(cost * stamps(self.usable, objects, 0)[:, 0], axis=(1, 2)) / 2
+        return float(tried[np.argmin(cost + np.log(tried / 0.01) ** 2 / 2)])
 
 
-def convolve(image: np.ndarray, kernel: np.ndarray) -> np.ndarray:
-    if kernel.size == 1:
-        return image * np.float32(kernel.item())
-    return signal.fftconvolve(image, kernel.astype(np.float32), "same")
+def glare(distances: np.ndarray) -> np.ndarray:
+    """How a bright source's power to disturb falls off, with its wings and spikes. `distances` are in FWHM."""
+    return (1 + distances**2) ** -1.5
 
 
-def spread(values: np.ndarray) -> float:
-    """A standard deviation about zero that outliers do not move."""
-    return 1.4826 * float(np.median(np.abs(values))) if values.size else 0.0
+def spectrum(symmetric: np.ndarray, side: int) -> np.ndarray:
+    """Of a centred kernel, on a grid of that side."""
+    places = (np.arange(len(symmetric)) - len(symmetric) // 2) % side
+    folded = np.zeros((side, side))
+    np.add.at(folded, (places[:, None], places), symmetric)
+    return fft.fft2(folded).real.clip(0)
 
 
-def fill(image: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """Masked pixels take the mean of their usable neighbours, so that a convolution spreads no hole."""
-    if usable.all():
-        return image
-    known = np.where(usable, image, np.float32(0))
-    weights = ndimage.gaussian_filter(usable.astype(np.float32), 1.0)
-    return np.where(usable, image, ndimage.gaussian_filter(known, 1.0) / (weights + np.float32(1e-3)))
+def _sky_error(flux: np.ndarray, usable: np.ndarray, fwhm: float) -> float:
+    """Away from the peaks that noise cannot have made, whose wings would widen it."""
+    first = clipped_rms(flux[usable], 3) or 1.0
+    quiet = usable & ~ndimage.maximum_filter(np.abs(flux) > 4.5 * first, 2 * round(1.5 * fwhm) + 1)
+    return (clipped_rms(flux[quiet], 3.5) if quiet.sum() > 0.2 * usable.sum() else 0) or first
 
 
-def match(
-    science: np.ndarray, template: np.ndarray, usable: np.ndarray, objects: np.ndarray, fwhm: float, broadening: float
-) -> Matching:
-    """Both are in units of their noise, and the template's objects are `broadening` times as wide.
-
-    `objects` (K, 2) are places where both show something."""
-    one = np.ones((1, 1))
-    if broadening > 1.03:
-        return Matching(_fit_kernel(science, template, usable, objects, (fwhm, fwhm * broadening)), one)
-    return Matching(one, _fit_kernel(template, science, usable, objects, (fwhm * broadening, fwhm)))
+def _excess_at_edges(snr: np.ndarray, covered: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Smooth noise that an edge or a mask cuts off is no longer smooth, and the filter makes more of it."""
+    excess, zones = np.ones_like(snr), np.digitize(np.abs(1 - covered), [0.003, 0.03, 0.15, 0.3])
+    for zone in range(1, 5):
+        if len(values := snr[(zones == zone) & usable]) > 200:
+            excess[zones == zone] = max(1.0, clipped_rms(values, 3))
+    return excess
 
 
-def design_filters(difference: np.ndarray, usable: np.ndarray, matching: Matching, psf: Psf) -> Filters:
-    side = min(2 * max(16, math.ceil(4 * psf.fwhm)) + 1, (min(difference.shape) - 1) // 2 * 2 + 1)
-    noise = spread(difference[usable]) or 1.0
-    clipped = np.where(usable, difference.clip(-3.5 * noise, 3.5 * noise), 0)
-    step = max(side // 2, round(math.sqrt(difference.size / 600)))
-    tiles, known = (sliding_window_view(one, (side, side))[::step, ::step] for one in (clipped, usable))
-    window = np.outer(*[signal.windows.tukey(side, 0.7)] * 2)
-    power = np.square(np.abs(fft.fft2(tiles * window))).sum(axis=(0, 1)) / max(1.0, (known * window**2).sum())
-    power = ndimage.gaussian_filter(power, 1.0, mode="wrap")
-    whitening = fft.fftshift(fft.ifft2(1 / np.sqrt(power + _SPECTRUM_FLOOR * power.max() + 1e-12)).real)
-    source = signal.fftconvolve(psf.stamp(side // 2), matching.on_science, "same")
-    return Filters(whitening, signal.fftconvolve(source, whitening, "same"))
+def _whitening(difference: np.ndarray, usable: np.ndarray, fwhm: float) -> np.ndarray:
+    """The kernel that makes the noise white."""
+    side = min(2 * max(16, math.ceil(3 * fwhm)) + 1, (min(difference.shape) - 1) // 2 * 2 + 1)
+    noise = clipped_rms(difference[usable]) or 1.0
+    step = max(side // 2, round(math.sqrt(difference.size / 900)))
+    tiles, known = (sliding_window_view(one, (side, side))[::step, ::step] for one in (difference, usable))
+    edge = np.sin(np.pi / 2 * (np.minimum(np.arange(side), np.arange(side)[::-1]) / (0.35 * side)).clip(max=1)) ** 2
+    window = np.outer(edge, edge).astype(np.float32)
+    tiles = tiles.clip(-4 * noise, 4 * noise) * known * window
+    # Sources and residuals would pass for noise at the very frequencies that matter.
+    loudness = np.square(tiles).sum(axis=(2, 3)) / (known * window**2).sum(axis=(2, 3)).clip(1)
+    quiet = loudness <= 1.3 * np.median(loudness[loudness > 0]) if loudness.any() else loudness == 0
+    power = np.square(np.abs(fft.fft2(tiles[quiet]))).sum(axis=0) / max(1.0, (known[quiet] * window**2).sum())
+    power = ndimage.gaussian_filter(power.astype(float), 1.0, mode="wrap")
+    return fft.fftshift(fft.ifft2(1 / np.sqrt(power + _SPECTRUM_FLOOR * power.max() + 1e-12)).real)
 
 
-def _fit_kernel(
-    sharp: np.ndarray, broad: np.ndarray, usable: np.ndarray, objects: np.ndarray, widths: tuple[float, float]
-) -> np.ndarray:
-    """`widths` are the two FWHM. What the objects leave open stays as for the Gaussian that would bridge those."""
-    radius, half = math.ceil(2.4 * widths[1]) + 2, math.ceil(2.2 * widths[1]) + 2
-    bases, objects = _basis(radius, widths[1]), objects[:_FITTED_OBJECTS]
-    whole = stamps(usable, objects, half + radius // 2).mean(axis=(1, 2)) > 0.98
-    objects = objects[whole] if whole.any() else objects
-    flat = bases[:, ::-1, ::-1].reshape(len(bases), -1).T.astype(np.float32)
-    patches = (sliding_window_view(one, bases.shape[1:]) for one in stamps(sharp, objects, half + radius))
-    design = np.array([one.reshape(-1, len(flat)) @ flat for one in patches], float)  # (objects, pixels, bases)
-    levels = stamps(broad, objects, half).reshape(len(objects), -1).astype(float)
-    known = stamps(usable, objects, half).reshape(levels.shape)
-    bridge = signal.windows.gaussian(2 * radius + 1, math.sqrt(max(0.01, widths[1] ** 2 - widths[0] ** 2)) / 2.355)
-    guess = np.tensordot(bases, np.outer(bridge, bridge) / bridge.sum() ** 2)
-    sky_noise = _noise_covariance(sharp, usable, bases)
-    variance = 1 + 0.02 * np.abs(levels)
-    light = np.square(levels.clip(0)) * known
-    expected = known / (variance + np.square(_MODEL_ERROR * levels))
-    # The brightest objects may be saturated or variable, so none outweighs the next few.
-    says = (expected * light).sum(axis=1, keepdims=True) + 1e-9
-    weights = expected = expected * np.minimum(1, np.sort(says.ravel())[-min(len(says), 5)] / says)
-    for _ in range(5):
-        # Each object may stand on a sky of its own.
-        shares = weights / (weights.sum(axis=1, keepdims=True) + 1e-30)
-        design -= np.einsum("op,opb->ob", shares, design)[:, None]
-        wanted = levels - (shares * levels).sum(axis=1, keepdims=True)
-        weighted = (design * weights[..., None]).reshape(-1, len(bases))
-        normal, overlap = weighted.T @ design.reshape(weighted.shape), weighted.T @ wanted.ravel()
-        prior = guess * (guess @ overlap) / (guess @ normal @ guess + 1e-30)
-        # The sharp frame's own noise would pass for detail that the other lacks, and blur the kernel.
-        powers, axes = linalg.eigh(normal, sky_noise * weights.sum())
-        pull = _PRIOR_PULL * axes.T @ (sky_noise * weights.sum()) @ prior
-        factors = axes @ ((axes.T @ overlap + pull) / (np.maximum(powers - 1, 0) + _PRIOR_PULL))
-        squares = np.square(wanted - design @ factors) / (variance + np.square(_TOLERANCE * levels)) * known
-        squares /= np.median(squares[known]) / 0.455 + 1e-12
-        # A variable star is at odds as a whole, and a cosmic ray in a few pixels.
-        at_odds = (squares * light).sum(axis=1, keepdims=True) / (light.sum(axis=1, keepdims=True) + 1e-9)
-        weights = expected / (1 + squares / 16) / np.maximum(1, at_odds / (2 * np.median(at_odds) + 1)) ** 2
-    kernel = np.tensordot(factors, bases, 1)
-    return kernel if kernel.sum() > 0 else np.ones((1, 1))
-
-
-def _noise_covariance(image: np.ndarray, usable: np.ndarray, kernels: np.ndarray) -> np.ndarray:
-    """Between the image's convolutions with each of the `kernels`, from how neighbouring pixels of its sky differ."""
-    light = ndimage.uniform_filter(image, 9)
-    steep = ndimage.maximum_filter(light, 5) - ndimage.minimum_filter(light, 5)
-    steep[~ndimage.minimum_filter(usable, 2 * _LAGS + 1)] = np.inf
-    places = np.argwhere(steep <= np.quantile(steep[::2, ::2], 0.4, method="lower"))[:, ::-1]
-    patches = stamps(image, places[:: max(1, len(places) // 20_000)], _LAGS)
-    halves = np.square(1.4826 * np.median(np.abs(patches - patches[:, _LAGS, _LAGS, None, None]), axis=0)) / 2
-    apart = np.hypot(*np.ogrid[-_LAGS : _LAGS + 1, -_LAGS : _LAGS + 1]) >= _LAGS
-    by_lag = np.where(apart, 0, np.median(halves[apart]) - (halves + halves[::-1, ::-1]) / 2)
-    flat = kernels.reshape(len(kernels), -1)
-    powers, axes = np.linalg.eigh(flat @ ndimage.convolve(kernels, by_lag[None], mode="constant").reshape(flat.shape).T)
-    return axes * np.maximum(powers, 0.01 * by_lag.max() + 1e-6) @ axes.T
-
-
-def _basis(radius: int, fwhm: float) -> np.ndarray:
-    """Orthonormal kernels that span the smooth ones, and a shift of a pixel or so."""
-    y, x = np.mgrid[-radius : radius + 1, -radius : radius + 1].astype(float)
-    kernels = [(x == 0) & (y == 0)]
-    for share, degree in _BASIS:
-        sigma = share * max(3.0, fwhm)
-        bell = np.exp(-(x**2 + y**2) / (2 * sigma**2))
-        kernels += [
-            bell * (x / sigma) ** i * (y / sigma) ** j for i in range(degree + 1) for j in range(degree + 1 - i)
-        ]
-    _, sizes, axes = np.linalg.svd(np.reshape(kernels, (len(kernels), -1)), full_matrices=False)
-    return axes[sizes > 1e-3 * sizes[0]].reshape(-1, *x.shape)
+def _inverse(spreading: np.ndarray) -> np.ndarray:
+    """The kernel that undoes `spreading`, as far as noise allows."""
+    if spreading.size == 1:
+        return spreading
+    transfer = fft.fft2(fft.ifftshift(spreading))
+    undone = transfer.conj() * (1 + _SHARPENING_FLOOR) / (np.square(np.abs(transfer)) + _SHARPENING_FLOOR)
+    return fft.fftshift(fft.ifft2(undone).real)

@@ -1,61 +1,29 @@
-"""One block of a pair of frames, subtracted and ready to search, with or without things added to it."""
+"""The peaks of one subtracted block, and how well each possible cause explains each of them."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import sep
 from scipy import ndimage
 from scipy.spatial import KDTree
+from scipy.special import expit, log_ndtr, logsumexp
 
-from keras_selfish.sky.files.fits import Image
+from keras_selfish.sky.files.world import inside
 from keras_selfish.sky.images.heatmaps import find_peaks
 from keras_selfish.sky.sources import flags
-from keras_selfish.sky.subtraction import psf
-from keras_selfish.sky.subtraction.difference import Matching, convolve, design_filters, fill, match, spread
-from keras_selfish.sky.subtraction.psf import Psf, stamps
+from keras_selfish.sky.sources.shapes import Shapes, fit_shapes
+from keras_selfish.sky.subtraction.difference import Change, Difference, glare
+from keras_selfish.sky.subtraction.filters import clipped_rms, sample
+from keras_selfish.sky.subtraction.psf import stamps
+from keras_selfish.tasks.scan.judge import CAUSES
 
 LEAST_SNR = 3.5
-_SKY_MESH = 64
-_LEAST_OWN_OBJECTS = 10
-_USUAL_SHOT = 0.02  # variance per unit of signal, in units of the sky's noise, where the file cannot tell
-_FLUX_ERROR = 0.01  # from the PSF's shape
-
-
-@dataclass(frozen=True)
-class Plane:
-    """Part of one frame, less its sky and in units of its noise."""
-
-    pixels: np.ndarray  # masked ones are filled in
-    usable: np.ndarray
-    saturated: np.ndarray
-    variance: np.ndarray  # 1 on usual sky
-    noise: float  # in the file's unit
-    shot: float
-
-    @classmethod
-    def cut(cls, image: Image, window: tuple[slice, slice]) -> "Plane":
-        raw = np.ascontiguousarray(image.pixels[window], np.float32)
-        saturated = raw >= image.exposure.saturation
-        usable = np.isfinite(raw) & ~saturated
-        unit = spread(raw[usable] - np.median(raw[usable])) or 1.0 if usable.any() else 1.0
-        scaled = np.where(usable, raw / np.float32(unit), np.float32(0))
-        sky = sep.Background(scaled, mask=~usable, bw=_SKY_MESH, bh=_SKY_MESH)
-        noise = sky.globalrms or 1.0
-        pixels = fill((scaled - sky.back()) / np.float32(noise), usable)
-        gain = image.header.get("GAIN")
-        if sky.globalback > 10 * noise:  # the sky is still there, and shows how noise grows with light
-            shot = noise / sky.globalback
-        else:
-            shot = min(1.0, 1 / (gain * noise * unit)) if isinstance(gain, int | float) and gain > 0 else _USUAL_SHOT
-        if image.variance is None:
-            variance = 1 + np.float32(shot) * ndimage.uniform_filter(pixels, 2).clip(0)
-        else:
-            given = image.variance[window]
-            usual = np.median(given[usable & np.isfinite(given)]) if usable.any() else 1
-            variance = np.where(usable, np.nan_to_num(given / usual, nan=1), 1).astype(np.float32)
-        return cls(pixels, usable, saturated, variance, noise * unit, float(shot))
+_GLARE = 0.15  # share of a brighter peak's flux that may show beside it
+_ON_HOSTS = 0.4  # share of real sources
+_HOST_SNR = 4.0  # in the template alone
+_FALL = 0.25  # sources above an S/N grow fewer as this power of it
+_WIDE_NOISE = 1.5  # times the usual
+_VARIATION = 0.25  # of a variable star, in the logarithm of its flux
 
 
 @dataclass(frozen=True)
@@ -63,187 +31,199 @@ class Detections:
     positions: np.ndarray  # (K, 2) in the block
     flux: np.ndarray  # in units of the science frame's noise
     error: np.ndarray
-    features: np.ndarray  # (K, F) of their shapes and surroundings
+    host: np.ndarray  # the template's flux there
+    causes: np.ndarray  # (K, C): the log density of such a peak, for a unit rate of each of `CAUSES`
     flags: dict[str, np.ndarray]
 
 
-def shared_objects(science: Plane, template: Plane) -> np.ndarray:
-    """Strongest first. What only one frame shows is neither a star to measure nor a help in matching."""
-    found = psf.compact_peaks(science.pixels, 1000)
-    seen = ndimage.maximum_filter(ndimage.gaussian_filter(template.pixels, 1.5), 3)
-    there = stamps(seen, found, 0)[:, 0, 0] > 2.5 * spread(seen[::3, ::3])
-    return found[there & stamps(science.usable & template.usable, found, 2).all(axis=(1, 2))]
-
-
 class Field:
-    def __init__(
-        self,
-        science: Plane,
-        template: Plane,
-        its_psf: Psf,
-        broadening: float,
-        objects: np.ndarray,
-        fallback: Matching | None,
-    ) -> None:
-        """`fallback` serves a block with too few `objects` for a kernel of its own."""
-        self.science, self.template, self.psf, self.broadening = science, template, its_psf, broadening
-        self.usable = science.usable & template.usable
-        own = len(objects) >= _LEAST_OWN_OBJECTS
-        self.matching = (
-            match(science.pixels, template.pixels, self.usable, objects, its_psf.fwhm, broadening)
-            if own or not fallback
-            else fallback
-        )
-        self._static = convolve(template.pixels, self.matching.on_template)
-        raw = convolve(science.pixels, self.matching.on_science) - self._static
-        # The two skies were measured apart, and each took in some light of large galaxies.
-        self._static = (
-            self._static
-            + sep.Background(
-                np.ascontiguousarray(raw, np.float32), mask=~self.usable, bw=_SKY_MESH // 2, bh=_SKY_MESH // 2
-            ).back()
-        )
-        filters = design_filters(self._difference(science.pixels), self.usable, self.matching, self.psf)
-        self._whitening, self._profile = filters.whitening, filters.profile
-        self._matched = filters.profile[::-1, ::-1] / np.square(filters.profile).sum()
-        self.radius = math.ceil(1.5 * self.psf.fwhm) + 1
-        self.host = self._flux_map(self._static)[1]
-        self._weights = np.square(self.psf.stamp(self.radius)) / np.square(self.psf.stamp(self.radius)).sum()
-        shares = np.array(
-            [np.square(self._flux_map(self._in_box(kernel))[1]).sum() for kernel in vars(self.matching).values()]
-        )
-        self.science_share = float(shares[0] / shares.sum())
-        variance = self.science_share * science.variance + (1 - self.science_share) * template.variance
-        self._variance = convolve(variance - 1, self._weights).clip(-0.9) + 1
-        flux = self._flux_map(self._difference(science.pixels))[1]
-        self.sky_error = spread((flux / np.sqrt(self._variance))[self.usable]) or 1.0
+    def __init__(self, difference: Difference, area: int) -> None:
+        """`area` is the usable pixels of the whole frame, over which the rates of sources and artefacts are counted."""
+        self.difference, self.fwhm, self._area = difference, difference.fwhm, area
+        usable, self._width = difference.usable, difference.matching.fwhm
+        self._peak_density = difference.peak_density()
+        self._pixel_noise = clipped_rms(difference.change.unblurred[usable]) or 1.0
+        self._host_share = max(difference.template_share, 1e-3) ** 0.5
+        static, change = ((one.flux / difference.noise)[usable][::3] for one in (difference.static, difference.change))
+        # The template's flux, the science frame's, and their weighted mean, whose noise is unrelated to a peak's.
+        self._levels = [_Levels(static + share * change) for share in (0, 1, difference.template_share)]
+        self.hosts, self._stars, self._starlike = self._objects()
+        self._host_area = max(0.02, len(self.hosts) * math.tau * self.fwhm**2 / usable.sum())
 
-    def error_at(self, positions: np.ndarray) -> np.ndarray:
-        """Of the flux of a faint source."""
-        return self.sky_error * np.sqrt(stamps(self._variance, positions, 0)[:, 0, 0])
-
-    def planes(self) -> list[np.ndarray]:
-        """The flux, its error and the difference, in the science file's unit."""
-        difference = self._difference(self.science.pixels)
-        planes = self._flux_map(difference)[1], self.sky_error * np.sqrt(self._variance), difference
-        return [np.where(self.usable, plane * self.science.noise, np.nan) for plane in planes]
-
-    def hosts(self) -> np.ndarray:
-        """Places of the template's objects, but for those that are plainly stars."""
-        positions, heights = find_peaks(self.host / self.sky_error, 3, self.radius)
-        return positions[(heights < 15) | (self._host_breadth(positions) > 1.12)]
-
-    def residual(self, science: np.ndarray) -> np.ndarray:
-        """What has changed, unless that needs the science frame to be blurred: a cosmic ray must stay sharp."""
-        return self._difference(science) if self.matching.on_science.size == 1 else science * self.usable
-
-    def detect(self, added: np.ndarray | None = None, near: np.ndarray | None = None, sign: int = 1) -> Detections:
-        """The peaks of the difference, or with `sign` -1 its dips. With `near`, only the peaks at those places."""
-        science = self.science.pixels if added is None else self.science.pixels + added
-        white, flux = self._flux_map(sign * self._difference(science))
-        snr = flux / (self.sky_error * np.sqrt(self._variance))
-        positions = find_peaks(snr, LEAST_SNR, max(2, round(0.7 * self.psf.fwhm)))[0]
-        positions = positions.clip(0, np.subtract(snr.shape[::-1], 1))
-        positions = positions[stamps(self.usable, positions, 1).any(axis=(1, 2))]
-        if near is not None:
-            positions = positions[nearest(near, positions, self.radius + 2) >= 0]
-        patches = stamps(flux, positions, 2)
-        values = _peak_values(positions, patches)
-        error = self.error_at(positions)
-        if added is not None:  # the variance plane knows nothing of added light
-            shot = self.science.shot * stamps(added, positions, self.radius).clip(0) * self._weights
-            error = np.hypot(error, self.sky_error * np.sqrt(self.science_share * shot.sum(axis=(1, 2))))
-        residual = self.residual(science)
-        level = spread(residual[::3, ::3][self.usable[::3, ::3]]) * self.error_at(positions) / self.sky_error
-        sharpness = flags.sharpness(
-            sign * stamps(residual, positions, flags.RADIUS) / level[:, None, None],
-            self.psf.fwhm * (1 if self.psf.stars else 0.85),
-        )
-        around, reach = stamps(snr, positions, self.radius + 1), math.ceil(self.psf.fwhm)
-        marks: dict[str, Any] = {
-            "sharp": sharpness > flags.SHARP,
-            "masked": stamps(~self.usable, positions, reach).any(axis=(1, 2)),
-            "dipole": flags.is_dipole(around),
-            "saturated": stamps(self.science.saturated | self.template.saturated, positions, 2 * reach).any(
-                axis=(1, 2)
-            ),
+    def exposures(self, searched: np.ndarray) -> dict[str, float]:
+        """How many peaks would show there at a unit rate, for the causes that are not counted by the frame."""
+        difference, stars, height = self.difference, self._stars, LEAST_SNR / _WIDE_NOISE
+        seen = expit(3 * np.log(_VARIATION * stars.flux / (LEAST_SNR * sample(difference.error, stars.positions))))
+        share = (difference.residual / difference.error)[searched]
+        return {
+            "wide noise": float(searched.sum()) * self._peak_density * height * math.exp(-(height**2) / 2),
+            "residual": float(np.sum(share**3)) * 0.7 / LEAST_SNR**3 / self._width**2,
+            "variable": float(np.sum(seen * self._starlike * sample(searched, stars.positions))) / 2,
         }
-        features = self._features(
-            positions, values, error, stamps(white, positions, self.radius), patches, snr, sharpness
-        )
-        return Detections(positions, values, np.hypot(error, _FLUX_ERROR * values), features, marks)
 
-    def _features(
+    def detect(self, change: Change | None = None, near: np.ndarray | None = None, sign: int = 1) -> Detections:
+        """The peaks of the difference, or with `sign` -1 its dips. With `near`, only the peaks at those places."""
+        difference = self.difference
+        change = change or difference.change
+        snr = sign * change.flux / difference.error
+        peaks, flux, spill = self._peaks(snr, near)
+        error = np.hypot(sample(difference.error, peaks), spill)
+        shapes = fit_shapes(difference, sign * change.weighted, peaks, flux, error)
+        positions = shapes.positions.clip(0, np.subtract(snr.shape[::-1], 1))
+        host = sample(difference.static.flux, peaks) - flux * (sign < 0)
+        sharp, as_sharp = self._sharpness(sign * change.unblurred, shapes)
+        as_line = self._as_line(snr, peaks, flux / error)
+        causes = self._causes(peaks, flux, error, spill, host, shapes, as_sharp, as_line)
+        reach, saturated = math.ceil(self.fwhm), difference.science.saturated | difference.template.saturated
+        marks = {
+            "sharp": sharp,
+            "masked": stamps(~difference.usable, positions, reach).any(axis=(1, 2)),
+            "dipole": flags.is_dipole(stamps(snr, peaks, math.ceil(1.5 * self.fwhm) + 2)),
+            "saturated": stamps(saturated, positions, 2 * reach).any(axis=(1, 2)),
+        }
+        unseen = (1 - sample(difference.response, positions)).clip(0) * marks["masked"]
+        floor = np.hypot(difference.psf.doubt * np.hypot(0.4, 2 * unseen), 0.002)
+        return Detections(positions, shapes.flux, np.hypot(shapes.error, floor * shapes.flux), host, causes, marks)
+
+    def new_saturated(self) -> np.ndarray:
+        """The middles of the saturated patches that light surrounds in the science frame and not in the template."""
+        science, found = self.difference.science, []
+        patches = ndimage.label(science.saturated)[0] if science.saturated.any() else np.zeros((1, 1), int)
+        for number, box in enumerate(ndimage.find_objects(patches), 1):
+            window = tuple(slice(max(0, one.start - 2), one.stop + 2) for one in box)
+            patch = patches[window] == number
+            rim = ndimage.binary_dilation(patch) & self.difference.usable[window]
+            light = science.pixels[window][rim]
+            if rim.any() and np.median(light) > 20 + 5 * np.median(self.difference.static.unblurred[window][rim]).clip(0):
+                depth = ndimage.distance_transform_edt(patch)  # a bleed trail is thinner than the core
+                middle = np.argwhere(depth >= 0.8 * depth.max()).mean(axis=0)
+                found.append((middle + [one.start for one in window])[::-1])
+        return np.reshape(found, (-1, 2))
+
+    def _peaks(self, snr: np.ndarray, near: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Their places and fluxes, and how much of a brighter neighbour may spill onto each."""
+        difference, radius = self.difference, max(2, round(0.7 * self.fwhm))
+        peaks = find_peaks(snr, LEAST_SNR, radius)[0].clip(0, np.subtract(snr.shape[::-1], 1))
+        peaks = peaks[stamps(difference.usable, peaks, radius).any(axis=(1, 2))]
+        full = self.new_saturated()
+        full = full[sample(snr, full) > 0]
+        peaks = np.vstack([full, peaks[nearest(full, peaks, 2 * self.fwhm) < 0]])
+        others = np.vstack([peaks, find_peaks(-snr, 2 * LEAST_SNR, radius)[0]])
+        strengths = np.abs(sample(snr, others) * sample(difference.error, others))
+        if near is not None:
+            peaks = peaks[nearest(near, peaks, self.fwhm) >= 0]
+        flux = _peak_values(peaks, stamps(snr, peaks, 1)) * sample(difference.error, peaks)
+        pairs = KDTree(peaks).sparse_distance_matrix(KDTree(others), 20 * self._width, output_type="ndarray")
+        spills = _GLARE * (strengths[pairs["j"]] - flux[pairs["i"]]).clip(0) * glare(pairs["v"] / self._width)
+        return peaks, flux, np.sqrt(np.bincount(pairs["i"], spills**2, len(peaks)))
+
+    def _causes(
         self,
-        positions: np.ndarray,
+        peaks: np.ndarray,
         flux: np.ndarray,
         error: np.ndarray,
-        white: np.ndarray,
-        patches: np.ndarray,
-        snr_map: np.ndarray,
-        sharpness: np.ndarray,
+        spill: np.ndarray,
+        host: np.ndarray,
+        shapes: Shapes,
+        as_sharp: np.ndarray,
+        as_line: np.ndarray,
     ) -> np.ndarray:
-        snr, middle, size = flux / error, len(self._profile) // 2, self.radius
-        offsets = np.arange(-size, size + 1)
-        lines, columns = (middle + offsets - (positions - np.rint(positions))[:, axis, None] for axis in (1, 0))
-        grid = np.broadcast_arrays(lines[:, :, None], columns[:, None])
-        model = flux[:, None, None] * ndimage.map_coordinates(self._profile, grid, order=3)
-        noise = (error / self.sky_error)[:, None, None]
-        misfit = (white - model) / np.hypot(noise, 0.06 * model.max(axis=(1, 2), keepdims=True))
-        core = np.hypot(*np.meshgrid(offsets, offsets)) <= max(1.5, 0.8 * self.psf.fwhm)
-        peak = patches[:, 2, 2]
-        across = (patches[:, 2, 0] + patches[:, 2, 4]) / (2 * peak), (patches[:, 0, 2] + patches[:, 4, 2]) / (2 * peak)
-        slanted = (patches[:, 0, 0] + patches[:, 4, 4] - patches[:, 0, 4] - patches[:, 4, 0]) / (4 * peak)
-        wide, near = stamps(snr_map, positions, 3 * size), stamps(snr_map, positions, size + 1)
-        host = stamps(self.host, positions, size)
-        return np.column_stack(
-            [
-                snr.clip(max=60),
-                np.square(misfit[:, core]).mean(axis=1),
-                np.square(misfit).mean(axis=(1, 2)),
-                misfit.max(axis=(1, 2)),
-                misfit.min(axis=(1, 2)),
-                misfit[:, ~core].mean(axis=1),
-                across[0] + across[1],
-                np.hypot(across[0] - across[1], slanted),
-                sharpness.clip(-3, 6),
-                near.min(axis=(1, 2)) / snr,
-                np.median(np.abs(wide).reshape(len(wide), wide.shape[1] ** 2), axis=1) / snr,
-                wide.min(axis=(1, 2)) / snr,
-                host[:, size, size] / flux,
-                host.max(axis=(1, 2)) / flux,
-                np.where(host[:, size, size] > 5 * error, self._host_breadth(positions), 2),
-                stamps(~self.usable, positions, size).mean(axis=(1, 2)),
-            ]
+        """Densities in a pixel and a unit of S/N, given what the template shows there."""
+        difference, snr = self.difference, flux / error
+        noise, left = sample(difference.noise, peaks), np.hypot(sample(difference.residual, peaks), spill)
+        in_template, in_science, in_both = (
+            levels.log_density((host + share * flux) / noise)
+            for levels, share in zip(self._levels, (0, 1, difference.template_share), strict=True)
         )
+        anywhere = np.log(_FALL / snr * (LEAST_SNR / snr) ** _FALL / self._area)
+        apart = KDTree(self.hosts).query(peaks)[0] if len(self.hosts) else np.inf
+        on_host = np.exp(-np.square(apart / self.fwhm) / 2) / self._host_area
+        gaussian = _as_gaussian(snr, difference.skew)
+        by_chance = math.log(self._peak_density) + in_both - in_template
+        # What is left of an object has the tails of Student's t with 3 degrees of freedom.
+        residual = -2 * np.log1p(np.square(flux / (left + 1e-9)) / 3) + np.log(0.37 * error / (left + 1e-9))
+        # Light that peaks on the very edge may well come from beyond it.
+        within = np.where(inside(shapes.positions - 1, tuple(np.subtract(difference.usable.shape, 2))), 1, 0.02)
+        causes = {
+            "real": anywhere + shapes.as_point + np.log(within * (1 - _ON_HOSTS + _ON_HOSTS * on_host)),
+            "noise": by_chance + _log_peaks(gaussian),
+            "wide noise": by_chance + _log_peaks(gaussian / _WIDE_NOISE) - math.log(_WIDE_NOISE),
+            "residual": residual
+            - 2 * math.log(self._width)
+            + np.logaddexp(shapes.as_point + math.log(0.2), shapes.as_other + math.log(0.8)),
+            "variable": self._as_variable(shapes.positions, flux, error) + shapes.as_point,
+            "sharp": anywhere + np.maximum(shapes.as_point, shapes.as_other) + as_sharp,
+            "line": anywhere + np.maximum(shapes.as_point, shapes.as_other) + as_line,
+            "misshapen": anywhere + shapes.as_other,
+            "hole": anywhere + shapes.as_point + in_science - in_template + log_ndtr(-host / noise / self._host_share),
+        }
+        return np.column_stack([causes[name] for name in CAUSES])
 
-    def _host_breadth(self, positions: np.ndarray) -> np.ndarray:
-        """The template's light in a ring over that in the middle, relative to a star's."""
-        ring = (
-            np.abs(
-                np.hypot(*np.ogrid[-self.radius : self.radius + 1, -self.radius : self.radius + 1])
-                - 0.75 * self.psf.fwhm
-            )
-            < 0.7
-        )
-        star = self._flux_map(convolve(self._in_box(self.psf.stamp(3 * self.radius)), self.matching.on_science))[1]
-        middle = np.array([[len(star) // 2] * 2])
-        ratios = [
-            (one[:, ring].mean(axis=1) / one.max(axis=(1, 2)).clip(1e-9))
-            for one in (stamps(self.host, positions, self.radius), stamps(star, middle, self.radius))
-        ]
-        return 1 + (ratios[0] - ratios[1]) / (1 - ratios[1])
+    def _objects(self) -> tuple[np.ndarray, Shapes, np.ndarray]:
+        """The template's objects: those that may be galaxies, all of them, and the chance that each is a star."""
+        difference = self.difference
+        noise = difference.noise * self._host_share
+        peaks = find_peaks(difference.static.flux / noise, _HOST_SNR, math.ceil(self.fwhm))[0]
+        peaks = peaks[sample(difference.usable, peaks)].clip(0, np.subtract(noise.shape[::-1], 1))
+        flux, error = sample(difference.static.flux, peaks), sample(noise, peaks)
+        # A fainter one could not vary enough to be seen.
+        bright = flux > 2 * sample(difference.noise, peaks)
+        shapes = fit_shapes(difference, difference.static.weighted, peaks[bright], flux[bright], error[bright], once=True)
+        doubt = np.sqrt(shapes.size_error**2 + difference.psf.doubt**2 + difference.residual_share**2 + 0.02**2)
+        as_star = -np.square(shapes.size.clip(0) / doubt) / 2 - np.log(2.5 * doubt)
+        starlike, is_host = expit(as_star - math.log(2) - log_ndtr(shapes.size / doubt)), ~bright
+        is_host[bright] = starlike < 0.85
+        return peaks[is_host], shapes, starlike
 
-    def _difference(self, science: np.ndarray) -> np.ndarray:
-        return (convolve(science, self.matching.on_science) - self._static) * self.usable
+    def _as_variable(self, positions: np.ndarray, flux: np.ndarray, error: np.ndarray) -> np.ndarray:
+        """A star that has changed by a modest factor. One that has grown several times brighter is a discovery."""
+        if not len(self._starlike):
+            return np.full(len(flux), -np.inf)
+        apart, star = KDTree(self._stars.positions).query(positions)
+        light, doubt = self._stars.flux[star], self._stars.error[star]
+        variance = self.fwhm**2 * (0.4 * ((error / flux) ** 2 + (doubt / light) ** 2) + 0.05**2)
+        place = -(apart**2) / (2 * variance) - np.log(math.tau * variance)
+        amount = -np.square(np.log1p(flux / light) / _VARIATION) / 2 + np.log(error / (light + flux) / _VARIATION / 2.5)
+        return np.log(self._starlike[star] + 1e-30) + place + amount
 
-    def _flux_map(self, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The whitened image, and the flux of a point source at each pixel."""
-        white = convolve(image, self._whitening)
-        return white, convolve(white, self._matched)
+    def _sharpness(self, unblurred: np.ndarray, shapes: Shapes) -> tuple[np.ndarray, np.ndarray]:
+        """Whether each is narrower than a star can be, and its log likelihood as a track over that as a star."""
+        difference, places = self.difference, shapes.positions
+        model = shapes.flux[:, None, None] * difference.psf.images(places, flags.RADIUS)
+        values = np.where(stamps(difference.usable, places, flags.RADIUS), stamps(unblurred, places, flags.RADIUS), model)
+        light = sample(difference.static.unblurred, places).clip(0) + model.max(axis=(1, 2)) / 2
+        variance = sample(difference.science.variance, places) + difference.science.shot * light
+        values = values / (self._pixel_noise * np.sqrt(variance))[:, None, None]
+        width = self.fwhm * (1 if difference.psf.stars else 0.85)
+        sharp = flags.sharpness(values, width) > flags.SHARP
+        track, star = flags.track_and_star(values, width)
+        gain = (track - star) / (2 + 0.01 * star) - 3  # the best of many tracks gains that much by chance
+        return sharp, np.where(sharp, np.maximum(gain, 15), gain)
 
-    def _in_box(self, kernel: np.ndarray) -> np.ndarray:
-        return np.pad(kernel, len(self._whitening)).astype(np.float32)
+    def _as_line(self, snr: np.ndarray, peaks: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        """The log likelihood that light goes on in some direction, as along a trail, a spike or a bad column."""
+        angles = np.linspace(0, math.tau, 48, endpoint=False)
+        steps = np.linspace(1.25, 3.75, 5)[:, None] * np.stack([np.cos(angles), np.sin(angles)], -1)[:, None]
+        places = peaks[:, None, None] + self._width * steps
+        arms = np.median(sample(snr, places) * inside(places, snr.shape), axis=2)
+        level = arms.clip(0.5 * heights[:, None], 1.5 * heights[:, None])
+        gain = (2 * arms * level - level**2) / (1 + np.square(0.1 * heights[:, None]))
+        return logsumexp(gain, axis=1) - math.log(len(angles))
+
+
+class _Levels:
+    """How often each value occurs across a block."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self._scale = clipped_rms(values, 3) or 1.0
+        counts, edges = np.histogram(np.arcsinh(values / self._scale).clip(-12, 12), 240, (-12, 12))
+        self._middles = (edges[1:] + edges[:-1]) / 2
+        # Neighbouring pixels are alike, so a level is never taken as rarer than a few of them.
+        self._logs = np.log((ndimage.gaussian_filter1d(counts.astype(float), 1) + 1) / len(values) / 0.1)
+
+    def log_density(self, values: np.ndarray) -> np.ndarray:
+        logs = np.interp(np.arcsinh(values / self._scale), self._middles, self._logs)
+        return logs - np.log(np.hypot(values, self._scale))
 
 
 def nearest(known: np.ndarray, positions: np.ndarray, reach: float) -> np.ndarray:
@@ -254,12 +234,20 @@ def nearest(known: np.ndarray, positions: np.ndarray, reach: float) -> np.ndarra
     return np.where(distances <= reach, indices, -1)
 
 
+def _log_peaks(heights: np.ndarray) -> np.ndarray:
+    return np.log(np.maximum(heights**2 - 1, 1)) - heights**2 / 2
+
+
+def _as_gaussian(snr: np.ndarray, skew: float) -> np.ndarray:
+    """The height that is as rare in Gaussian noise as this one is in skewed noise (Wilson and Hilferty 1931)."""
+    skew = max(skew, 1e-6)
+    return 6 / skew * (np.cbrt(1 + skew * snr / 2) - 1) + skew / 6
+
+
 def _peak_values(positions: np.ndarray, patches: np.ndarray) -> np.ndarray:
-    """The flux at each peak's place between the pixels, as of a Gaussian through its neighbours."""
-    logs = np.log(patches.clip(1e-3 * np.abs(patches[:, 2:3, 2:3]) + 1e-12))
+    """The value at each peak's place between the pixels, as of a Gaussian through its neighbours."""
+    logs = np.log(patches.clip(1e-3 * np.abs(patches[:, 1:2, 1:2]) + 1e-12))
     gain = np.zeros(len(positions))
-    for offset, (before, at, after) in zip(
-        (positions - np.rint(positions)).T, (logs[:, 2, 1:4].T, logs[:, 1:4, 2].T), strict=True
-    ):
+    for offset, (before, at, after) in zip((positions - np.rint(positions)).T, (logs[:, 1].T, logs[:, :, 1].T), strict=True):
         gain += offset * (after - before) / 2 + offset**2 * (after - 2 * at + before) / 2
-    return patches[:, 2, 2].clip(1e-9) * np.exp(gain.clip(0, 0.3))
+    return patches[:, 1, 1].clip(1e-9) * np.exp(gain.clip(0, 0.3))

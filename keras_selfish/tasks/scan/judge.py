@@ -1,54 +1,65 @@
-"""Which detections are real: a forest that learns from injected sources, and probabilities from any such ranking."""
+"""The chance that a peak is a new source: the share of that cause among all that could have made it.
+
+Each cause has a rate in the frame, which is fitted to the frame's own peaks. The dips of the difference also tell how
+often noise and the residuals of objects go beyond their errors.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
-from scipy.special import expit, log_expit, logit
-from sklearn.ensemble import RandomForestClassifier
+from scipy.special import expit, logsumexp, softmax
 
-_TREES = 150
-_DOUBT = 0.02
-
-
-def rank_by_forest(
-    injected: np.ndarray, false: np.ndarray, own: np.ndarray, others: np.ndarray, seed: int
-) -> list[np.ndarray]:
-    """Log odds for each of the four sets of features, from trees that never trained on the row in question.
-
-    The frame's `own` detections are mostly false, and show its own faults. A second forest also learns from those
-    that the first takes for plainly false, so that no real source is learnt as false.
-    """
-    parts, suspect = [injected, false, own], np.zeros(len(own), bool)
-    for trees in (_TREES // 3, _TREES):
-        features = np.concatenate([injected, false, own[suspect]])
-        forest = RandomForestClassifier(trees, min_samples_leaf=2, max_features=4, oob_score=True, random_state=seed)
-        forest.fit(features, np.arange(len(features)) < len(injected))
-        *chances, unseen = np.split(forest.oob_decision_function_[:, 1], np.cumsum([len(part) for part in parts[:2]]))
-        of_own = _predict(forest, own)
-        of_own[suspect] = unseen
-        suspect = of_own < 0.15
-    return [logit(0.003 + 0.994 * one) for one in (*chances, of_own, _predict(forest, others))]
+# The prior on each rate is that so many peaks were seen in so much exposure.
+_PRIORS = {
+    "real": (0.5, 0.0),
+    "noise": (1e9, 1e9),
+    "wide noise": (0.3, 100.0),
+    "residual": (1.0, 2.0),
+    "variable": (0.5, 15.0),
+    "sharp": (1.0, 0.0),
+    "line": (0.5, 0.0),
+    "misshapen": (0.5, 0.0),
+    "hole": (0.3, 0.0),
+}
+CAUSES = tuple(_PRIORS)
+_SYMMETRIC = np.isin(CAUSES, ["wide noise", "residual", "variable"])
+_IMPOSTORS = 5e-4  # share of what passes every test that is false all the same
 
 
-def calibrate(injected: np.ndarray, swapped: np.ndarray, own: np.ndarray) -> tuple[float, float]:
-    """The slope and offset that turn a rank into the log odds that a detection is real.
+@dataclass(frozen=True)
+class Rates:
+    counts: np.ndarray  # (C,) with the prior's
+    exposures: np.ndarray
 
-    Dips of the difference, which are the detections of the swapped pair, show what false ones are like. The share of
-    real ones is then that which explains the frame's own ranks best.
-    """
-    ranks, real = np.concatenate([injected, swapped]), np.arange(len(injected) + len(swapped)) < len(injected)
-    # Platt's doubt of a whole false case would cap a frame's only real source at even odds.
-    targets = np.where(real, 1 - _DOUBT / (len(injected) + 2), _DOUBT / (len(swapped) + 2))
+    @classmethod
+    def fit(cls, peaks: np.ndarray, dips: np.ndarray, exposures: dict[str, float]) -> "Rates":
+        """`peaks` and `dips` are log densities (K, C). `exposures` are the peaks expected at a unit rate, if not 1."""
+        seen, prior = np.array(list(_PRIORS.values())).T
+        own = np.array([exposures.get(name, 1.0) for name in CAUSES])
+        of_dips = cls(seen, prior + own)._learn(dips)
+        return cls(np.where(_SYMMETRIC, of_dips.counts, seen), prior + own * (1 + _SYMMETRIC))._learn(peaks)
 
-    def cost(line: np.ndarray) -> float:
-        odds = line[0] * ranks + line[1]
-        return float(0.3 * (line[0] - 1.5) ** 2 - np.sum(targets * log_expit(odds) + (1 - targets) * log_expit(-odds)))
+    def log_odds(self, causes: np.ndarray, own: bool) -> np.ndarray:
+        """The peaks that the rates were fitted to are the frame's `own`, and none of them vouches for itself."""
+        counts = np.broadcast_to(self.counts, causes.shape)
+        for _ in range(20 * own):
+            shares = softmax(causes + np.log(counts / self.exposures), axis=1)
+            counts = np.maximum(self.counts - shares, [seen for seen, _ in _PRIORS.values()])
+        logs = causes + np.log(counts / self.exposures)
+        return -np.logaddexp(logsumexp(logs[:, 1:], axis=1) - logs[:, 0], np.log(_IMPOSTORS))
 
-    slope, offset = optimize.minimize(cost, [1.0, 0.0], bounds=[(0.1, 5), (None, None)]).x
-    offset -= np.log((len(injected) + 1) / (len(swapped) + 1))
-    share = 0.1
-    for _ in range(100):
-        share = (expit(slope * own + offset + logit(share)).sum() + 1) / (len(own) + 2)
-    return float(slope), float(offset + logit(share))
+    def _learn(self, causes: np.ndarray) -> "Rates":
+        counts, shares = self.counts + 1, np.zeros_like(causes)
+        for _ in range(30):
+            shares = softmax(causes + np.log(np.maximum(counts - shares, self.counts) / self.exposures), axis=1)
+            counts = self.counts + shares.sum(axis=0)
+        return Rates(counts, self.exposures)
+
+
+def as_scores(log_odds: np.ndarray) -> np.ndarray:
+    """Clear sources tie, so that their brightness orders them."""
+    scores = expit(log_odds)
+    return np.where(scores > 0.99, np.minimum(scores.round(3), 0.999), scores)
 
 
 def accept(scores: np.ndarray, purity: float) -> np.ndarray:
@@ -57,7 +68,3 @@ def accept(scores: np.ndarray, purity: float) -> np.ndarray:
     A long list of clear sources must not make room for detections that are likelier false than real.
     """
     return (np.cumsum(scores) >= purity * np.arange(1, len(scores) + 1)) & (scores >= min(purity, 0.5))
-
-
-def _predict(forest: RandomForestClassifier, features: np.ndarray) -> np.ndarray:
-    return forest.predict_proba(features)[:, 1] if len(features) else np.empty(0)

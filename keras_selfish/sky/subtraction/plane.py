@@ -1,0 +1,102 @@
+"""Part of one frame, with its sky taken off and its noise measured."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import sep
+from scipy import ndimage
+
+from keras_selfish.sky.files.fits import Image
+from keras_selfish.sky.subtraction.filters import clipped_rms, fill
+from keras_selfish.sky.subtraction.surfaces import cell_means, from_cells
+
+Window = tuple[slice, slice]
+_SKY_MESH, _NOISE_MESH = 64, 24
+_LAG = 3  # pixels; resampling ties nearer neighbours together
+_USUAL_SHOT = 0.02
+_BRIGHT = 5.0  # times the noise
+
+
+@dataclass(frozen=True)
+class Plane:
+    """In units of its noise."""
+
+    pixels: np.ndarray  # masked ones are filled in
+    usable: np.ndarray
+    saturated: np.ndarray
+    variance: np.ndarray  # of the sky alone; usually 1
+    noise: float  # in the file's unit
+    shot: float  # the variance that a unit of light adds
+    skew: float  # of the sky's noise, which is large where it has few photons
+
+    @classmethod
+    def cut(cls, image: Image, window: Window) -> "Plane":
+        raw = np.ascontiguousarray(image.pixels[window], np.float32)
+        usable = np.isfinite(raw) & ~(raw >= image.exposure.saturation)
+        roughness, known = _roughness(np.where(usable, raw, np.nan))
+        noise = clipped_rms(roughness[known]) or 1.0
+        roughness /= np.float32(noise)
+        scaled = np.where(usable, raw / np.float32(noise), np.float32(0))
+        sky = sep.Background(scaled, mask=~usable, bw=_SKY_MESH, bh=_SKY_MESH)
+        pixels = fill(scaled - sky.back(), usable)
+        blank = known & (ndimage.uniform_filter(pixels, 2 * _LAG + 1) < 1.5)
+        blank = blank if blank.sum() > 0.1 * known.sum() else known
+        calm = roughness[blank & (np.abs(roughness) < 6)]
+        skew = max(0.0, float(np.mean(calm * calm * calm)) * 1.5**1.5 / 0.75) if calm.size else 0.0
+
+        gain = image.header.get("GAIN")
+        if sky.globalback > 10:  # the sky is still there, and shows how noise grows with light
+            shot = 1 / sky.globalback
+        elif isinstance(gain, int | float) and gain > 0:
+            shot = min(1.0, 1 / (gain * noise))
+        else:
+            shot = max(_USUAL_SHOT, skew)
+        stated: np.ndarray = np.ones_like(pixels)
+        if image.variance is not None and blank.any():
+            stated, slope = _without_sources(image.variance[window], pixels, usable, blank)
+            shot = slope if slope > 0.1 * shot else shot  # a weight map leaves the sources' own noise out
+        variance = stated * _local_variance(np.square(roughness) / stated, blank)
+        return cls(pixels, usable, _saturated(raw, pixels, usable), variance, noise, float(shot), skew)
+
+
+def _roughness(raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each pixel less the mean of two neighbours, scaled to a pixel's noise; and where that is known."""
+    found = np.full(raw.shape, np.nan, np.float32)
+    found[_LAG:-_LAG] = (raw[_LAG:-_LAG] - raw[: -2 * _LAG] / 2 - raw[2 * _LAG :] / 2) / math.sqrt(1.5)
+    known = np.isfinite(found)
+    found[~known] = 0
+    return found, known
+
+
+def _local_variance(squares: np.ndarray, blank: np.ndarray) -> np.ndarray:
+    variance = np.ones_like(squares)
+    for _ in range(2):
+        means, counts = cell_means(np.minimum(squares, 16 * variance), blank, _NOISE_MESH)
+        if (empty := (counts < 0.2 * _NOISE_MESH**2) | (means <= 0)).all():
+            break
+        nearest = ndimage.distance_transform_edt(empty, return_distances=False, return_indices=True)
+        logs = ndimage.median_filter(np.log(means[tuple(nearest)]), 3, mode="nearest")
+        variance = np.exp(from_cells(logs, squares.shape, _NOISE_MESH, order=1))
+    return variance
+
+
+def _without_sources(
+    given: np.ndarray, pixels: np.ndarray, usable: np.ndarray, blank: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """A file's variance as that of the sky alone, and how much a unit of light adds to it."""
+    ratio = np.where(usable, np.nan_to_num(given / np.nanmedian(given[blank]), nan=1), 1).astype(np.float32)
+    smooth = sep.Background(ratio, mask=~blank, bw=_NOISE_MESH, bh=_NOISE_MESH).back().clip(0.05)
+    bright = usable & (pixels > _BRIGHT)
+    slope = max(0.0, float(np.median((ratio - smooth)[bright] / pixels[bright]))) if bright.sum() > 20 else 0.0
+    return np.where(bright, smooth, np.maximum(ratio - np.float32(slope) * pixels, smooth / 4)), slope
+
+
+def _saturated(raw: np.ndarray, pixels: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Pixels above the level, and masked ones amid the frame's brightest light, which is how a mask shows them."""
+    full = np.isfinite(raw) & ~usable
+    if usable.all() or (top := pixels.max()) < 300:
+        return full
+    cores = ~usable & (pixels > 0.25 * top)
+    thick = ndimage.binary_opening(~usable, np.ones((2, 2))) if cores.any() else cores  # a bad column is not
+    return full | ndimage.binary_dilation(cores & thick, iterations=8, mask=~usable)
