@@ -8,7 +8,7 @@ import numpy as np
 
 NARROWEST, WIDEST = 1.0, 14.0  # FWHM in pixels
 USUAL_BETA = 3.5
-_REACH = 5  # FWHM; a source's flux is what lies within it
+REACH = 5  # FWHM; a source's flux is what lies within it
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Psf:
         """The share of the flux in the pixels at these offsets from the source."""
         (first, second), core = self.shear, self.fwhm**2 / (4 * (2 ** (1 / self.beta) - 1))
         radii = ((1 - first) * dx**2 + (1 + first) * dy**2 - 2 * second * dx * dy) / math.sqrt(1 - first**2 - second**2)
-        within = 1 - (1 + (_REACH * self.fwhm) ** 2 / core) ** (1 - self.beta)
+        within = 1 - (1 + (REACH * self.fwhm) ** 2 / core) ** (1 - self.beta)
         return self.share * (self.beta - 1) / (math.pi * core * within) * (1 + radii / core) ** -self.beta
 
     def stamp(self, radius: int, dx: float = 0.0, dy: float = 0.0) -> np.ndarray:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from keras_selfish.sky.subtraction import surfaces
-from keras_selfish.sky.subtraction.psf import NARROWEST, USUAL_BETA, Psf
+from keras_selfish.sky.subtraction.psf import NARROWEST, REACH, USUAL_BETA, Psf
 
 WIDEST = 20.0  # FWHM in pixels
 # How far each number of a shape differs between sources, for each unit by which their widths do.
@@ -124,6 +124,7 @@ def _profile(shapes: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, np.ndar
     steepness = 4 * (2**inverse_beta - 1) / inverse_beta
     inner, outer = 1 + inverse_beta * steepness * radii, 1 / (1 + _HALO * radii)
     core = steepness * (1 - inverse_beta) / math.pi * np.exp(np.maximum(-np.log(inner) / inverse_beta, -25))
-    halo = _HALO / math.pi * outer**2
+    core /= 1 - (1 + inverse_beta * steepness * REACH**2) ** (1 - 1 / inverse_beta)
+    halo = (_HALO + REACH**-2) / math.pi * outer**2
     slope = -(1 - share) * core * steepness / inner - share * halo * 2 * _HALO * outer
     return core + share * (halo - core), slope, halo - core

@@ -203,11 +203,12 @@ class Field:
     def _as_line(self, snr: np.ndarray, peaks: np.ndarray, heights: np.ndarray) -> np.ndarray:
         """The log likelihood that light goes on in some direction, as along a trail, a spike or a bad column."""
         angles = np.linspace(0, math.tau, 48, endpoint=False)
-        steps = np.linspace(1.25, 3.75, 5)[:, None] * np.stack([np.cos(angles), np.sin(angles)], -1)[:, None]
+        steps = np.linspace(1.25, 4.25, 5)[:, None] * np.stack([np.cos(angles), np.sin(angles)], -1)[:, None]
         places = peaks[:, None, None] + self._width * steps
-        arms = np.median(sample(snr, places) * inside(places, snr.shape), axis=2)
-        level = arms.clip(0.5 * heights[:, None], 1.5 * heights[:, None])
-        gain = (2 * arms * level - level**2) / (1 + np.square(0.1 * heights[:, None]))
+        level = 0.7 * heights[:, None]
+        # A bright neighbour on the way must not stand in for the rest of it.
+        arms = np.minimum(sample(snr, places) * inside(places, snr.shape), level[..., None] + 1).mean(axis=2)
+        gain = 1.5 * (2 * arms * level - level**2) / (1 + np.square(0.1 * heights[:, None]))
         return logsumexp(gain, axis=1) - math.log(len(angles))
 
 
