@@ -30,7 +30,9 @@ def profile(fwhm: float, telescope: bool = False) -> galsim.GSObject:
 
 def draw(image: np.ndarray, light: galsim.GSObject, position: np.ndarray, radius: int, method: str = "auto") -> None:
     left, top = np.rint(position).astype(int) - radius
-    stamp = light.drawImage(nx=2 * radius + 1, ny=2 * radius + 1, scale=1, offset=position - np.rint(position), method=method).array
+    stamp = light.drawImage(
+        nx=2 * radius + 1, ny=2 * radius + 1, scale=1, offset=position - np.rint(position), method=method
+    ).array
     target = image[max(0, top) : top + len(stamp), max(0, left) : left + len(stamp)]
     target += stamp[max(0, -top) :, max(0, -left) :][: target.shape[0], : target.shape[1]]
 

@@ -1,6 +1,7 @@
 """Whether `scan` tells the truth: sources injected into the real KMTNet frames, and the purity of accepted lists."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -77,7 +78,9 @@ def report_injections(results: Sequence[tuple[str, np.ndarray]]) -> None:
         for low, high in (*_BINS, (7, 5000)):
             _, true, flux, error, accepted = table[(table[:, 0] >= low) & (table[:, 0] < high)].T
             ratio, covered = np.median((flux / true)[error > 0]), np.mean((np.abs(flux - true) < error)[error > 0])
-            lines.append([kind, f"{low} to {high}", len(true), percent(accepted.mean()), f"{ratio:.3f}", percent(covered, 0)])
+            lines.append(
+                [kind, f"{low} to {high}", len(true), percent(accepted.mean()), f"{ratio:.3f}", percent(covered, 0)]
+            )
     print_table(["PSF", "S/N", "Sources", "Accepted, %", "Flux over true flux", "Within their error, %"], lines)
 
 
@@ -100,7 +103,7 @@ def report_purity(lists: Sequence[tuple[Arrays, np.ndarray, int]]) -> None:
         lines.append([purity, taken.sum(), *map(percent, shares)])
     print_table(["--purity", "Accepted", "Real, %", "Mean score, %", "Of all sources, %"], lines)
     edges = (0, 0.02, 0.1, 0.5, 0.9, 0.99, 1)
-    bins = [(low, high, (scores >= low) & (scores < high)) for low, high in zip(edges, edges[1:], strict=False)]
+    bins = [(low, high, (scores >= low) & (scores < high)) for low, high in itertools.pairwise(edges)]
     print_table(
         ["Score", "Candidates", "Expected to be real", "Real"],
         [[f"{low} to {high}", its.sum(), f"{scores[its].sum():.1f}", real[its].sum()] for low, high, its in bins],

@@ -25,7 +25,8 @@ _BANDS = ("BAND", "FILTER", "FILTNAM1", "FILTNAME", "FILTER1", "FILTER2", "FPA.F
 _ZERO_POINTS = ("MAGZP", "MAGZERO", "PHOTZP", "ZEROPT", "ZEROPNT", "ZP")
 _SEEINGS = ("FWHM", "SEEING", "PSF_FWHM", "L1FWHM", "CHIP.SEEING")
 _SATURATION = re.compile(r"SATURAT[EA-D]|SATUR[A-D1-9]|SATLEVEL|SATURLEV|CELL\.SATURATION")
-_PER_SECOND = re.compile(r"\w ?/ ?s(ec(ond)?)?\b|per sec|\b(1|one)[ -]?s(ec(ond)?)?\b|\bs\^?-1", re.IGNORECASE)
+# In a zero point's comment. DES's "magnitudes/s" is for the pixels as they are.
+_PER_SECOND = re.compile(r"(adu|dn|counts?|e-?|electrons?) ?(/ ?s|per s)|\b(1|one)[ -]?s(ec(ond)?)?\b", re.IGNORECASE)
 _CLOCKS = ("TIME-OBS", "TIME_OBS", "UTC-OBS", "UT-OBS", "UT", "UTC", "UTSTART", "UT-START", "UT-STR", "UTIME", "TAIHMS")
 
 
@@ -68,10 +69,8 @@ def read_exposure(header: Mapping[str, Any], comments: Mapping[str, str], wcs_te
     # Each amplifier may have a level of its own, and the lowest is safe for all.
     levels = (_number(header, key) for key in header if _SATURATION.fullmatch(key))
     saturation = min((level for level in levels if level > 0), default=math.nan)
-    return Exposure(
-        _mjd(header), _band(header), _zero_point(header, comments, wcs_text), _fwhm(header, comments, wcs_text), saturation,
-        _offset(header),
-    )  # fmt: skip
+    zero_point, fwhm = _zero_point(header, comments, wcs_text), _fwhm(header, comments, wcs_text)
+    return Exposure(_mjd(header), _band(header), zero_point, fwhm, saturation, _offset(header))
 
 
 def as_mjd(number: float) -> float:
@@ -110,7 +109,9 @@ def _calendar_date(header: Mapping[str, Any], key: str) -> float:
 
 
 def _hours(clock: object) -> float:
-    if parts := re.fullmatch(r"(?:[\d-]{10}T)?(\d\d?)[: ](\d\d?)(?:[: ](\d\d?(?:\.\d*)?))?(?: ?(?:Z|UTC?))?", str(clock)):
+    if parts := re.fullmatch(
+        r"(?:[\d-]{10}T)?(\d\d?)[: ](\d\d?)(?:[: ](\d\d?(?:\.\d*)?))?(?: ?(?:Z|UTC?))?", str(clock)
+    ):
         return int(parts[1]) + int(parts[2]) / 60 + float(parts[3] or 0) / 3600
     return clock if isinstance(clock, float) and 0 <= clock < 24 else math.nan
 
@@ -138,7 +139,11 @@ def _zero_point(header: Mapping[str, Any], comments: Mapping[str, str], wcs_text
     exposure = 2.5 * math.log10(seconds) if seconds > 0 else math.nan
     for key in _ZERO_POINTS:
         if 0 < (stated := _number(header, key)) < 60:
-            of_a_rate = _PER_SECOND.search(comments.get(key, "")) and not _PER_SECOND.search(unit) and seconds > 0
+            of_a_rate = (
+                _PER_SECOND.search(comments.get(key, ""))
+                and not re.search(r"/ ?s|s\^?-1", unit.lower())
+                and seconds > 0
+            )
             return stated + exposure if of_a_rate else stated
     if (density := _number(header, "PHOTFLAM")) > 0 and (pivot := _number(header, "PHOTPLAM")) > 0 and unit:
         per_second = -2.5 * math.log10(density) - 5 * math.log10(pivot) - 2.408

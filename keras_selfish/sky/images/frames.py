@@ -44,8 +44,8 @@ def read_frames(
     shape, pixels = science.pixels.shape, template.pixels
     if _differ(bands := (science.exposure.band, template.exposure.band)):
         console.warn(
-            f"{science_spec} is in the band {bands[0]}, but {template_spec} is in {bands[1]}. Objects of unusual colour "
-            "will look like new sources."
+            f"{science_spec} is in the band {bands[0]}, but {template_spec} is in {bands[1]}. Objects of unusual "
+            "colour will look like new sources."
         )
 
     if register:

@@ -19,7 +19,9 @@ def add_source(
     add_light(image, flux * psf.stamp(radius, *(position - np.rint(position))), position, shot, rng)
 
 
-def add_light(image: np.ndarray, light: np.ndarray, position: np.ndarray, shot: float, rng: np.random.Generator) -> None:
+def add_light(
+    image: np.ndarray, light: np.ndarray, position: np.ndarray, shot: float, rng: np.random.Generator
+) -> None:
     """A stamp, with its noise, around the pixel nearest to `position`."""
     _paste(image, light + np.sqrt(shot * light) * rng.standard_normal(light.shape), position)
 

@@ -1,8 +1,8 @@
 """The place, flux and shape of each peak of a difference image, and how well a point source explains it.
 
-A peak is fitted as the PSF plus its derivatives by width, wings, elongation and lopsidedness. Priors of growing width on
-those stand for a source just like the stars, one that is somewhat off, and something else. They scale with the flux, so a
-bright source is held to the same tolerance as a faint one, and its flux comes to rest on its own shape.
+A peak is fitted as the PSF plus its derivatives by width, wings, elongation and lopsidedness. Priors of growing width
+on those stand for a source just like the stars, for ones that are somewhat off, and for something else. They scale with
+the flux, so a bright source is held to the same tolerance as a faint one, and its flux comes to rest on its own shape.
 """
 
 import math
@@ -18,7 +18,10 @@ from keras_selfish.sky.subtraction.filters import sample
 from keras_selfish.sky.subtraction.psf import stamps
 from keras_selfish.sky.subtraction.psf_model import VARIETY
 
-_OFF, _SHARES = np.array([0, 0.02, 0.07, 0.22]), np.array([0.65, 0.25, 0.08, 0.02])  # how far point sources are from the stars
+_OFF, _SHARES = (
+    np.array([0, 0.02, 0.07, 0.22]),
+    np.array([0.65, 0.25, 0.08, 0.02]),
+)  # how far point sources are from the stars
 _RINGS = np.array([0.5, 0.8, 1.3, 2.2]) / 2.355  # Gaussians, in FWHM, between which light may also move
 _RING_VARIETY = np.array([0.1, 0.25, 0.25])
 _OTHER = 0.7
@@ -38,7 +41,12 @@ class Shapes:
 
 
 def fit_shapes(
-    difference: Difference, weighted: np.ndarray, positions: np.ndarray, flux: np.ndarray, error: np.ndarray, once: bool = False
+    difference: Difference,
+    weighted: np.ndarray,
+    positions: np.ndarray,
+    flux: np.ndarray,
+    error: np.ndarray,
+    once: bool = False,
 ) -> Shapes:
     """`weighted` is of a `Change`. `flux` and `error` are the first estimates, without the source's own noise."""
     radius = math.ceil(3 * difference.fwhm)
@@ -110,7 +118,9 @@ def _rings(offsets: np.ndarray, fwhm: float, radius: int) -> np.ndarray:
     """Changes of the radial profile that keep the flux. Without them, a fit would read the wings off the core."""
     sigmas = np.hypot(fwhm * _RINGS, 0.3)[:, None]
     across, down = np.exp(-np.square((np.arange(-radius, radius + 1) - offsets.T[..., None, None]) / sigmas) / 2)
-    across, down = (one.astype(np.float32) / one.sum(axis=-1, keepdims=True, dtype=np.float32) for one in (across, down))
+    across, down = (
+        one.astype(np.float32) / one.sum(axis=-1, keepdims=True, dtype=np.float32) for one in (across, down)
+    )
     return np.diff(down[..., None] * across[..., None, :], axis=1)
 
 

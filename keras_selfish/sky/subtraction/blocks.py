@@ -75,7 +75,9 @@ class Subtraction:
             raise InputError(f"{name} and its template share no star or galaxy: it may be clouded out.")
         widths = [fit.psf.fwhm for fit in self._donors if fit.psf]
         if np.median(widths) > WIDEST:
-            raise InputError(f"{name} has no object narrower than {WIDEST:g} pixels: it may be clouded or out of focus.")
+            raise InputError(
+                f"{name} has no object narrower than {WIDEST:g} pixels: it may be clouded or out of focus."
+            )
         if not any(fit.psf and fit.psf.stars for fit in self._fits):
             console.warn(
                 f"{name} has too few stars to measure the PSF. Its FWHM is taken as {np.median(widths):.1f} pixels, so "
@@ -136,8 +138,10 @@ class Subtraction:
         nearby = sorted(self._donors, key=lambda other: math.dist(other.middle, fit.middle))
         source = max(nearby, key=lambda other: min(other.psf.stars if other.psf else 0, _LEAST_OWN_STARS))
         assert source.psf
-        psf = source.psf if source is fit else source.psf.moved(
-            (fit.middle - source.corner).clip(0, source.psf.frame[::-1]), science.pixels.shape
+        psf = (
+            source.psf
+            if source is fit
+            else source.psf.moved((fit.middle - source.corner).clip(0, source.psf.frame[::-1]), science.pixels.shape)
         )
         for donor in sorted(nearby, key=lambda other: -min(len(other.objects), _LEAST_OWN_OBJECTS))[:2]:
             assert donor.matching

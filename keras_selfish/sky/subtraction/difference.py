@@ -132,7 +132,9 @@ class Difference:
     def _residual_share(self, structure: np.ndarray, objects: np.ndarray) -> float:
         """How much of an object's light is left over, by the likelihood of the fluxes on and around the objects."""
         steps = self.matching.fwhm * np.array([[0, 0], [0.7, 0], [-0.7, 0], [0, 0.7], [0, -0.7]])
-        flux, noise, light = (sample(one, objects[:, None] + steps) for one in (self.change.flux, self.noise, structure))
+        flux, noise, light = (
+            sample(one, objects[:, None] + steps) for one in (self.change.flux, self.noise, structure)
+        )
         tried = np.geomspace(0.002, 1, 40)
         variance = noise**2 + np.square(tried[:, None, None] * light)
         cost = np.log(variance) / 2 + 2.5 * np.log1p(flux**2 / variance / 4)

@@ -19,14 +19,13 @@ class Psf:
     beta: float = USUAL_BETA  # lower for broader wings
     shear: tuple[float, float] = (0.0, 0.0)
     stars: int = 0  # that agree on it; 0 if it is a guess
-    share: float = 1.0  # of a star's light that the profile holds; the rest is in broader wings
 
     def at(self, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
         """The share of the flux in the pixels at these offsets from the source."""
         (first, second), core = self.shear, self.fwhm**2 / (4 * (2 ** (1 / self.beta) - 1))
         radii = ((1 - first) * dx**2 + (1 + first) * dy**2 - 2 * second * dx * dy) / math.sqrt(1 - first**2 - second**2)
         within = 1 - (1 + (REACH * self.fwhm) ** 2 / core) ** (1 - self.beta)
-        return self.share * (self.beta - 1) / (math.pi * core * within) * (1 + radii / core) ** -self.beta
+        return (self.beta - 1) / (math.pi * core * within) * (1 + radii / core) ** -self.beta
 
     def stamp(self, radius: int, dx: float = 0.0, dy: float = 0.0) -> np.ndarray:
         """Of side 2 × `radius` + 1, with the source that far from the middle."""

@@ -17,7 +17,7 @@ WIDEST = 20.0  # FWHM in pixels
 VARIETY = np.array([1.0, 1.0, 0.7, 1.0, 1.0, 1.5, 1.5, 0.7, 0.7])
 _LOW = np.array([math.log(NARROWEST), 0.01, -0.15, -0.65, -0.65, -1, -1, -0.6, -0.6])
 _HIGH = np.array([math.log(1.5 * WIDEST), 0.5, 0.6, 0.65, 0.65, 1, 1, 0.6, 0.6])
-_HALO = math.sqrt(2) - 1  # makes a Moffat profile with β = 2 twice as wide as the core
+_HALO_WIDTH, _HALO_BETA = 2.5, 10.0  # the first is in units of the core's
 
 
 @dataclass(frozen=True)
@@ -121,10 +121,14 @@ def render(shapes: np.ndarray, offsets: np.ndarray, radius: int, count: int = 12
 def _profile(shapes: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """At squared radii in units of the FWHM: the light, and its derivatives by them and by the halo's share."""
     inverse_beta, share = shapes.T[1:3, :, None, None]
-    steepness = 4 * (2**inverse_beta - 1) / inverse_beta
-    inner, outer = 1 + inverse_beta * steepness * radii, 1 / (1 + _HALO * radii)
-    core = steepness * (1 - inverse_beta) / math.pi * np.exp(np.maximum(-np.log(inner) / inverse_beta, -25))
-    core /= 1 - (1 + inverse_beta * steepness * REACH**2) ** (1 - 1 / inverse_beta)
-    halo = (_HALO + REACH**-2) / math.pi * outer**2
-    slope = -(1 - share) * core * steepness / inner - share * halo * 2 * _HALO * outer
-    return core + share * (halo - core), slope, halo - core
+    core, core_slope = _moffat(radii, inverse_beta, 1.0)
+    halo, halo_slope = _moffat(radii, np.float32(1 / _HALO_BETA), _HALO_WIDTH)
+    return core + share * (halo - core), core_slope + share * (halo_slope - core_slope), halo - core
+
+
+def _moffat(radii: np.ndarray, inverse_beta: np.ndarray | np.float32, width: float) -> tuple[np.ndarray, np.ndarray]:
+    steepness = 4 * (2**inverse_beta - 1) / inverse_beta / width**2
+    within = 1 - (1 + inverse_beta * steepness * REACH**2) ** (1 - 1 / inverse_beta)
+    base = 1 + inverse_beta * steepness * radii
+    light = steepness * (1 - inverse_beta) / (math.pi * within) * np.exp(np.maximum(-np.log(base) / inverse_beta, -25))
+    return light, -light * steepness / base

@@ -94,7 +94,9 @@ class Field:
             patch = patches[window] == number
             rim = ndimage.binary_dilation(patch) & self.difference.usable[window]
             light = science.pixels[window][rim]
-            if rim.any() and np.median(light) > 20 + 5 * np.median(self.difference.static.unblurred[window][rim]).clip(0):
+            if rim.any() and np.median(light) > 20 + 5 * np.median(self.difference.static.unblurred[window][rim]).clip(
+                0
+            ):
                 depth = ndimage.distance_transform_edt(patch)  # a bleed trail is thinner than the core
                 middle = np.argwhere(depth >= 0.8 * depth.max()).mean(axis=0)
                 found.append((middle + [one.start for one in window])[::-1])
@@ -168,7 +170,9 @@ class Field:
         flux, error = sample(difference.static.flux, peaks), sample(noise, peaks)
         # A fainter one could not vary enough to be seen.
         bright = flux > 2 * sample(difference.noise, peaks)
-        shapes = fit_shapes(difference, difference.static.weighted, peaks[bright], flux[bright], error[bright], once=True)
+        shapes = fit_shapes(
+            difference, difference.static.weighted, peaks[bright], flux[bright], error[bright], once=True
+        )
         doubt = np.sqrt(shapes.size_error**2 + difference.psf.doubt**2 + difference.residual_share**2 + 0.02**2)
         as_star = -np.square(shapes.size.clip(0) / doubt) / 2 - np.log(2.5 * doubt)
         starlike, is_host = expit(as_star - math.log(2) - log_ndtr(shapes.size / doubt)), ~bright
@@ -190,7 +194,9 @@ class Field:
         """Whether each is narrower than a star can be, and its log likelihood as a track over that as a star."""
         difference, places = self.difference, shapes.positions
         model = shapes.flux[:, None, None] * difference.psf.images(places, flags.RADIUS)
-        values = np.where(stamps(difference.usable, places, flags.RADIUS), stamps(unblurred, places, flags.RADIUS), model)
+        values = np.where(
+            stamps(difference.usable, places, flags.RADIUS), stamps(unblurred, places, flags.RADIUS), model
+        )
         light = sample(difference.static.unblurred, places).clip(0) + model.max(axis=(1, 2)) / 2
         variance = sample(difference.science.variance, places) + difference.science.shot * light
         values = values / (self._pixel_noise * np.sqrt(variance))[:, None, None]
@@ -249,6 +255,8 @@ def _peak_values(positions: np.ndarray, patches: np.ndarray) -> np.ndarray:
     """The value at each peak's place between the pixels, as of a Gaussian through its neighbours."""
     logs = np.log(patches.clip(1e-3 * np.abs(patches[:, 1:2, 1:2]) + 1e-12))
     gain = np.zeros(len(positions))
-    for offset, (before, at, after) in zip((positions - np.rint(positions)).T, (logs[:, 1].T, logs[:, :, 1].T), strict=True):
+    for offset, (before, at, after) in zip(
+        (positions - np.rint(positions)).T, (logs[:, 1].T, logs[:, :, 1].T), strict=True
+    ):
         gain += offset * (after - before) / 2 + offset**2 * (after - 2 * at + before) / 2
     return patches[:, 1, 1].clip(1e-9) * np.exp(gain.clip(0, 0.3))

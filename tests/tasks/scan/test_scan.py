@@ -8,21 +8,14 @@ from star_fields import found_among, star_field, write_frames
 
 from keras_selfish import files
 from keras_selfish.sky.files import planes
-from keras_selfish.tasks.scan import judge, search
-
-
-@pytest.fixture(autouse=True)
-def few_injections(monkeypatch):
-    for name, count in {"_TRAINING": 400, "_ARTEFACTS": 200, "_TESTING": 100}.items():
-        monkeypatch.setattr(search, name, count)
-    monkeypatch.setattr(judge, "_TREES", 60)
+from keras_selfish.sky.subtraction import blocks
 
 
 @pytest.mark.parametrize(
     "night", [{}, {"fwhm": 2.0, "template_fwhm": 3.0, "shift": 1.0}, {"fwhm": 7.0, "template_fwhm": 5.0, "depth": 0.7}]
 )
 def test_sources_are_found_once_and_measured_and_artefacts_are_not(tmp_path, monkeypatch, night):
-    monkeypatch.setattr(search, "_BLOCK", 140)
+    monkeypatch.setattr(blocks, "_SIDE", 240)
     science, template, sources = star_field(**night)
     science[5:235:23, 4] += 900
     science[230, 100:106] += 700
