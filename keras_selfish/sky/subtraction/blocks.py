@@ -11,11 +11,13 @@ import numpy as np
 from keras_selfish import console
 from keras_selfish.errors import InputError
 from keras_selfish.sky.files.fits import Image
+from keras_selfish.sky.images.heatmaps import find_peaks
 from keras_selfish.sky.subtraction import kernel, stars
 from keras_selfish.sky.subtraction.difference import Difference
+from keras_selfish.sky.subtraction.filters import sample
 from keras_selfish.sky.subtraction.kernel import Matching
 from keras_selfish.sky.subtraction.plane import Plane, Window
-from keras_selfish.sky.subtraction.psf import NARROWEST
+from keras_selfish.sky.subtraction.psf import NARROWEST, stamps
 from keras_selfish.sky.subtraction.psf_model import WIDEST, PsfModel
 
 SMALLEST_SIDE = 48
@@ -23,6 +25,7 @@ _SIDE, _MARGIN = 1100, 48
 _LEAST_OWN_STARS, _LEAST_OWN_OBJECTS = 5, 10
 _POOR_RESIDUAL, _FAILED_RESIDUAL = 0.1, 0.35  # share of the objects' light that is left over
 _FAILED_NOISE = 2.0  # times what the two skies explain
+_LEAST_VANISHED, _FAILED_VANISHED = 6, 0.3
 _UNEVEN_RATIO = 0.1
 
 
@@ -156,9 +159,23 @@ class Subtraction:
 def _fault(difference: Difference) -> str:
     if difference.residual_share > _FAILED_RESIDUAL:
         return "the stars do not cancel"
+    gone, bright = _vanished(difference)
+    if gone >= max(_LEAST_VANISHED, _FAILED_VANISHED * bright):
+        return f"{gone} of the template's {bright} bright objects are not where they should be"
     if not (excess := difference.excess_noise()) < _FAILED_NOISE:
         return f"the difference is {excess:.1f} times as noisy as the two frames explain"
     return ""
+
+
+def _vanished(difference: Difference) -> tuple[int, int]:
+    """How many of the template's bright objects have lost most of their light, and how many there are."""
+    peaks = find_peaks(difference.static.flux / difference.noise, 15, math.ceil(difference.matching.fwhm))[0]
+    peaks = peaks[stamps(difference.usable, peaks, 2).all(axis=(1, 2))][:300]
+    gone = sample(difference.change.flux, peaks) < -0.6 * sample(difference.static.flux, peaks)
+    if gone.sum() >= _LEAST_VANISHED and not gone.all():  # cosmic rays vanish too, but are narrower
+        widths = stars.measure_widths(difference.template, peaks).widths
+        gone = gone[widths > 0.85 * np.quantile(widths[~gone], 0.25)]
+    return int(gone.sum()), len(gone)
 
 
 def _windows(shape: tuple[int, ...]) -> Iterator[tuple[Window, Window]]:

@@ -76,7 +76,7 @@ class Difference:
         self.skew = science.skew * self.science_share**1.5 * float(np.sum(squares**1.5))
 
         texture = np.abs(convolve(expected, band_pass(0.3 * self.fwhm, 1.5 * self.fwhm)))
-        reach = glare(np.sqrt(squared_radii(2 * radius)) / matching.fwhm)
+        reach = (1 + squared_radii(2 * radius) / matching.fwhm**2) ** -1.5  # of a star's wings and spikes
         unit = np.abs(convolve(self._star, band_pass(0.3 * self.fwhm, 1.5 * self.fwhm)))
         floor = 2 * np.median(texture[::3, ::3])  # the template's noise is no structure
         structure = convolve((texture - floor).clip(0), reach / np.sum(unit * reach[radius:-radius, radius:-radius]))
@@ -140,11 +140,6 @@ class Difference:
         cost = np.log(variance) / 2 + 2.5 * np.log1p(flux**2 / variance / 4)
         cost = np.sum(cost * stamps(self.usable, objects, 0)[:, 0], axis=(1, 2)) / 2
         return float(tried[np.argmin(cost + np.log(tried / 0.01) ** 2 / 2)])
-
-
-def glare(distances: np.ndarray) -> np.ndarray:
-    """How a bright source's power to disturb falls off, with its wings and spikes. `distances` are in FWHM."""
-    return (1 + distances**2) ** -1.5
 
 
 def spectrum(symmetric: np.ndarray, side: int) -> np.ndarray:

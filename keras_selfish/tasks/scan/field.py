@@ -12,17 +12,18 @@ from keras_selfish.sky.files.world import inside
 from keras_selfish.sky.images.heatmaps import find_peaks
 from keras_selfish.sky.sources import flags
 from keras_selfish.sky.sources.shapes import Shapes, fit_shapes
-from keras_selfish.sky.subtraction.difference import Change, Difference, glare
+from keras_selfish.sky.subtraction.difference import Change, Difference
 from keras_selfish.sky.subtraction.filters import clipped_rms, sample
 from keras_selfish.sky.subtraction.psf import stamps
 from keras_selfish.tasks.scan.judge import CAUSES
 
 LEAST_SNR = 3.5
-_GLARE = 0.15  # share of a brighter peak's flux that may show beside it
+_SPILL = 0.3  # share of a brighter peak's flux that may show beside it, before it falls as the fourth power
 _ON_HOSTS = 0.4  # share of real sources
 _HOST_SNR = 4.0  # in the template alone
 _FALL = 0.25  # sources above an S/N grow fewer as this power of it
 _WIDE_NOISE = 1.5  # times the usual
+_RESIDUAL_POINTS = 0.05  # share of residuals that look like a point source
 _VARIATION = 0.25  # of a variable star, in the logarithm of its flux
 
 
@@ -54,10 +55,11 @@ class Field:
         """How many peaks would show there at a unit rate, for the causes that are not counted by the frame."""
         difference, stars, height = self.difference, self._stars, LEAST_SNR / _WIDE_NOISE
         seen = expit(3 * np.log(_VARIATION * stars.flux / (LEAST_SNR * sample(difference.error, stars.positions))))
-        share = (difference.residual / difference.error)[searched]
+        # The chance that the residual in one beam passes the threshold is 0.012 where it is all of the error.
+        beams = np.sum((difference.residual / difference.error)[searched] ** 4) / self._width**2
         return {
             "wide noise": float(searched.sum()) * self._peak_density * height * math.exp(-(height**2) / 2),
-            "residual": float(np.sum(share**3)) * 0.7 / LEAST_SNR**3 / self._width**2,
+            "residual": 0.012 * float(beams),
             "variable": float(np.sum(seen * self._starlike * sample(searched, stars.positions))) / 2,
         }
 
@@ -116,7 +118,9 @@ class Field:
             peaks = peaks[nearest(near, peaks, self.fwhm) >= 0]
         flux = _peak_values(peaks, stamps(snr, peaks, 1)) * sample(difference.error, peaks)
         pairs = KDTree(peaks).sparse_distance_matrix(KDTree(others), 20 * self._width, output_type="ndarray")
-        spills = _GLARE * (strengths[pairs["j"]] - flux[pairs["i"]]).clip(0) * glare(pairs["v"] / self._width)
+        spills = (
+            _SPILL * (strengths[pairs["j"]] - flux[pairs["i"]]).clip(0) / (1 + (pairs["v"] / self._width) ** 2) ** 2
+        )
         return peaks, flux, np.sqrt(np.bincount(pairs["i"], spills**2, len(peaks)))
 
     def _causes(
@@ -142,17 +146,19 @@ class Field:
         on_host = np.exp(-np.square(apart / self.fwhm) / 2) / self._host_area
         gaussian = _as_gaussian(snr, difference.skew)
         by_chance = math.log(self._peak_density) + in_both - in_template
-        # What is left of an object has the tails of Student's t with 3 degrees of freedom.
-        residual = -2 * np.log1p(np.square(flux / (left + 1e-9)) / 3) + np.log(0.37 * error / (left + 1e-9))
+        # What is left of an object has the tails of Student's t with 4 degrees of freedom.
+        residual = -2.5 * np.log1p(np.square(flux / (left + 1e-9)) / 4) + np.log(0.375 * error / (left + 1e-9))
         # Light that peaks on the very edge may well come from beyond it.
         within = np.where(inside(shapes.positions - 1, tuple(np.subtract(difference.usable.shape, 2))), 1, 0.02)
+        # And where the template is saturated, nothing says how bright the star was.
+        within *= np.where(stamps(difference.template.saturated, peaks, math.ceil(self.fwhm)).any(axis=(1, 2)), 1e-6, 1)
         causes = {
             "real": anywhere + shapes.as_point + np.log(within * (1 - _ON_HOSTS + _ON_HOSTS * on_host)),
             "noise": by_chance + _log_peaks(gaussian),
             "wide noise": by_chance + _log_peaks(gaussian / _WIDE_NOISE) - math.log(_WIDE_NOISE),
             "residual": residual
             - 2 * math.log(self._width)
-            + np.logaddexp(shapes.as_point + math.log(0.2), shapes.as_other + math.log(0.8)),
+            + np.logaddexp(shapes.as_point + math.log(_RESIDUAL_POINTS), shapes.as_other),
             "variable": self._as_variable(shapes.positions, flux, error) + shapes.as_point,
             "sharp": anywhere + np.maximum(shapes.as_point, shapes.as_other) + as_sharp,
             "line": anywhere + np.maximum(shapes.as_point, shapes.as_other) + as_line,

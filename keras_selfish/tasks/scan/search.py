@@ -8,7 +8,6 @@ from scipy import ndimage
 from scipy.special import logit
 
 from keras_selfish import console
-from keras_selfish.data.problems import some
 from keras_selfish.data.splits import random_stream
 from keras_selfish.files import Arrays
 from keras_selfish.sky.files.fits import Image
@@ -169,5 +168,5 @@ class _Searched:
 def _warn_of_saturated(name: str, places: np.ndarray, found: Arrays, fwhm: float) -> None:
     missed = places[nearest(found["position"][found["score"] > 0.5], places, fwhm) < 0]
     if len(missed):
-        listed = some((f"({x:.0f}, {y:.0f})" for x, y in missed), 5)
+        listed = ", ".join(f"({x:.0f}, {y:.0f})" for x, y in missed[:5]) + " and elsewhere" * (len(missed) > 5)
         console.warn(f"{name} is saturated at {listed}, where its template shows nothing as bright. Look there.")
