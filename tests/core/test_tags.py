@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+from scipy.special import expit
+from sklearn.metrics import f1_score
+
+from keras_selfish.core import tags
+
+
+def chances(guesses, given):
+    channel = tags.fit_channel(guesses[:, None], given.astype(np.int8), tags.USUAL)
+    return expit(np.add(*channel.clues(guesses[:, None], given))), channel
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)
+
+
+def test_each_tag_gets_its_own_rates(rng):
+    truth, missed = rng.random((3000, 4)) < 0.3, np.array([0.1, 0.2, 0.3, 0.4])
+    found, channel = chances(
+        truth + rng.normal(0, 0.2, truth.shape), rng.random(truth.shape) < np.where(truth, 1 - missed, 0.03)
+    )
+    np.testing.assert_allclose(channel.together.rates, np.c_[missed, [0.03] * 4], atol=0.035)
+    assert np.mean((found > 0.5) == truth) > 0.99
+
+
+@pytest.mark.parametrize("sharpness", [0, 1, 3, 8])
+def test_overlap_is_not_taken_for_noise(rng, sharpness):
+    likely = expit(sharpness * rng.normal(size=(2000, 6)) - np.arange(6))
+    truth = rng.random(likely.shape) < likely
+    assert f1_score(truth, chances(likely, truth)[0] > 0.5, average="micro") > 0.995
+
+
+def test_a_rare_tag_that_the_model_cannot_see_survives_among_noisy_ones(rng):
+    truth = rng.random((2000, 6)) < [0.3] * 5 + [0.005]
+    guesses = truth * [1, 1, 1, 1, 1, 0] + rng.normal(0, 0.15, truth.shape)
+    given = np.c_[rng.random((2000, 5)) < np.where(truth[:, :5], 0.8, 0.05), truth[:, 5]]
+    assert np.array_equal(chances(guesses, given)[0][:, 5] > 0.5, truth[:, 5])
+
+
+def test_a_tag_is_doubted_where_its_partner_is_missing(rng):
+    given = (rng.random((2000, 3)) < 0.3)[:, [0, 0, 1, 2]]
+    given[:20, 1] ^= True
+    doubt = np.abs(chances(rng.normal(size=given.shape), given)[0] - given)
+    assert set(np.argsort(-doubt[:, 1])[:20]) == set(range(20))
+
+
+def test_gold_shows_noise_that_looked_like_overlap(rng):
+    logits = 2 * rng.normal(size=(2000, 4))
+    truth = rng.random(logits.shape) < expit(logits)
+    given = truth & (rng.random(truth.shape) > [0.5, 0.5, 0, 0])
+    clues = np.stack([logits, 6 * (2 * given - 1), 2 * given - 1, 0 * logits], axis=1)
+    found = tags.train_e2l(clues[:300], truth[:300])(clues)[300:]
+    best = np.where(given, 1, expit(logits + np.log([0.5, 0.5, 1e-9, 1e-9])))[300:]
+    assert np.abs(found - best).mean() < 0.03
+    assert np.array_equal(
+        tags.train_e2l(clues[:0], truth[:0])(clues).round(6), expit(clues[:, 0] + clues[:, 1]).round(6)
+    )
