@@ -1,8 +1,8 @@
 """The channel for numbers: a label is ordinary, or a gross error.
 
-An ordinary label scatters around the model's guess as Student's t, with a spread that follows the guess. A gross error
-is such a label times a factor (a slipped decimal point, another unit), another row's label, anything at all, or a
-stand-in such as -999. Expectation-maximisation fits the scatter and the share of each.
+An ordinary label scatters around the model's guess as a skewed Student's t, whose spread follows the guess. A gross
+error is such a label times a factor (a slipped decimal point, another unit), another row's label, anything at all, or
+a stand-in such as -999. Expectation-maximisation fits the scatter and the share of each.
 """
 
 from dataclasses import dataclass, replace
@@ -20,6 +20,8 @@ FACTORS = np.r_[1, _DECIMALS, _UNITS, 1 / _UNITS]
 _SWAPPED, _WILD = len(FACTORS), len(FACTORS) + 1  # the components after those of the factors
 # The share that each kind of error has in any data, so that a single one can be found.
 _BASE_SHARES = np.r_[0, np.full(len(_DECIMALS), 1e-4), np.zeros(2 * len(_UNITS)), 5e-4, 5e-4]
+# In standard errors. Right labels seldom reach up to ten times the guess, and often down to a tenth.
+_LEAST_BUMPS = np.where(np.isin(FACTORS, (10, 100, 1000)), 0, 2)
 _NINES = [float("9" * whole + part) for whole in range(2, 11) for part in ("", ".9", ".99")]
 _STAND_INS = np.r_[0, -1, -9, _NINES, np.negative(_NINES)]
 _FREEDOMS = (3, 4, 6, 10)
@@ -120,6 +122,7 @@ class Channel:
     errs: np.ndarray  # which components are errors. The others only give ordinary labels their shape.
     density: np.ndarray  # of the labels, on `_GRID`
     reach: np.ndarray  # (2,) the range of guesses within which the spread is known
+    skew: float = 0.0  # the log of the factor by which the spread is wider above the centre, and narrower below
     margin: float = 2.0  # the spreads, around `predict`, that hold 95% of ordinary labels
 
     def expect(self, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -128,8 +131,11 @@ class Channel:
         return centre, np.exp(self._spread_terms(centre, guesses) @ self.widths)
 
     def predict(self, guesses: np.ndarray, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
-        """The same for any label. `expect` knows nothing of heaps, which the guesses do allow for."""
-        return (guesses.mean(axis=1), np.ones(len(guesses))) if len(scale.heaps) else self.expect(guesses)
+        """The mean and the spread of any label. `expect` knows nothing of heaps, which the guesses do allow for."""
+        if len(scale.heaps):
+            return guesses.mean(axis=1), np.ones(len(guesses))
+        centre, spread = self.expect(guesses)
+        return centre + 1.7 * np.sinh(self.skew) * spread, spread
 
     def judge(self, guesses: np.ndarray, values: np.ndarray, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
         """The log odds that each label is a gross error, and the index of its likely factor, or 0 if it has none."""
@@ -146,15 +152,13 @@ class Channel:
         return np.c_[np.ones_like(level), level, level**2, np.log(guesses.std(axis=1) + 0.1) + 1.5]
 
     def _densities(self, guesses: np.ndarray, labels: "_Labels") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(N, components), with the squared standard residual under each factor, and its variance."""
+        """(N, components), with the standard residual under each factor, and its variance before the skew."""
         centre, spread = self.expect(guesses)
-        variances = spread[:, None] ** 2 + labels.least_variance
-        squares = (labels.scores - centre[:, None]) ** 2 / variances
-        return (
-            np.c_[_student(squares, self.freedom) / np.sqrt(variances) * labels.stretch, labels.blind],
-            squares,
-            variances,
-        )
+        variances, residuals = spread[:, None] ** 2 + labels.least_variance, labels.scores - centre[:, None]
+        sides = np.exp(self.skew * np.sign(residuals))
+        standard = residuals / np.sqrt(variances) / sides
+        scattered = _student(standard**2, self.freedom) / np.sqrt(variances) / np.cosh(self.skew) * labels.stretch
+        return np.c_[scattered, labels.blind], standard, variances
 
 
 @dataclass(frozen=True)
@@ -219,12 +223,24 @@ def _fit_mixture(guesses: np.ndarray, values: np.ndarray, scale: Scale, apart: f
         channel, blame = _improved(channel, guesses, labels, toll=(3 + 0.002 * len(values)) * (turn >= _ROUNDS // 3))
     distance = blame.T @ (1 - blame[:, 0]) / (blame.sum(axis=0) + 1e-12)
     errs = channel.errs & (distance >= apart) & (channel.shares < 0.9 * _MOST_SHARE)
-    return replace(channel, errs=errs)
+    return replace(channel, errs=errs & _look_like_errors(channel._densities(guesses, labels)[1], blame))
+
+
+def _look_like_errors(standard: np.ndarray, blame: np.ndarray) -> np.ndarray:
+    """A long tail of right labels can be fitted with any of the components, so each must show its own sign.
+
+    A factor makes a bump, where a tail only falls. Swaps go both ways.
+    """
+    near, beside = (np.abs(standard) < 0.6).sum(axis=0), (np.abs(np.abs(standard) - 1.2) < 0.6).sum(axis=0)
+    bump = (near - beside / 2) / np.sqrt(near + beside / 4 + 1)
+    upwards = blame[standard[:, 0] > 0, _SWAPPED].sum() / blame[:, _SWAPPED].sum()
+    return np.r_[bump > _LEAST_BUMPS, abs(upwards - 0.5) < 0.3, True]
 
 
 def _improved(channel: Channel, guesses: np.ndarray, labels: _Labels, toll: float) -> tuple[Channel, np.ndarray]:
     """One round, and each component's share of each row. A component must explain `toll` rows to stay."""
-    densities, squares, variances = channel._densities(guesses, labels)
+    densities, standard, variances = channel._densities(guesses, labels)
+    squares, sides = standard**2, np.exp(2 * channel.skew * np.sign(standard))
     blame = densities * np.maximum(channel.shares, _BASE_SHARES) + 1e-300
     blame /= blame.sum(axis=1, keepdims=True)
     shares = np.clip((blame.sum(axis=0) - toll) / len(blame), 0, _MOST_SHARE)
@@ -235,8 +251,8 @@ def _improved(channel: Channel, guesses: np.ndarray, labels: _Labels, toll: floa
     pull = scattered * (freedom + 1) / (freedom + squares)
 
     # A guess that never saw a row falls as that row's label rises, so a negative weight could read the label back.
-    weight = (pull / variances).sum(axis=1) + 1e-12
-    wanted = (pull / variances * labels.scores).sum(axis=1) / weight
+    weight = (pull / variances / sides).sum(axis=1) + 1e-12
+    wanted = (pull / variances / sides * labels.scores).sum(axis=1) / weight
     mean, level, root = weight @ guesses / weight.sum(), weight @ wanted / weight.sum(), np.sqrt(weight)
     count = len(mean)
     design = np.vstack([(guesses - mean) * root[:, None], 3 * np.eye(count)])
@@ -248,8 +264,10 @@ def _improved(channel: Channel, guesses: np.ndarray, labels: _Labels, toll: floa
     slope = terms.T @ (own * (pull * squares - scattered)).sum(axis=1) - prior * channel.widths
     curvature = 1.5 * (terms.T * (own * scattered).sum(axis=1)) @ terms + np.diag(prior)
     widths = channel.widths + np.clip(np.linalg.solve(curvature, slope), -0.5, 0.5)
+    above, below = (np.sum((pull * squares * sides)[side]) + 20 for side in (standard > 0, standard < 0))
+    skew = float(np.clip(np.log(above / below) / 6, -1, 1))
     weights = np.r_[slopes, level - mean @ slopes]
-    return replace(channel, weights=weights, widths=widths, freedom=float(freedom), shares=shares), blame
+    return replace(channel, weights=weights, widths=widths, freedom=float(freedom), shares=shares, skew=skew), blame
 
 
 def without_gross_errors(
@@ -259,7 +277,7 @@ def without_gross_errors(
     guesses = guesses.copy()
     for last in (False, True):
         channel = fit_channel(guesses, values, scale, apart)
-        (centre, spread), (odds, factor) = channel.expect(guesses), channel.judge(guesses, values, scale)
+        (centre, spread), (odds, factor) = channel.predict(guesses, scale), channel.judge(guesses, values, scale)
         scores = np.where(
             np.isnan(values) | (odds > 0) & (factor == 0), centre, scale(values / FACTORS[factor * (odds > 0)])
         )
