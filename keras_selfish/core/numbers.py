@@ -20,8 +20,7 @@ FACTORS = np.r_[1, _DECIMALS, _UNITS, 1 / _UNITS]
 _SWAPPED, _WILD = len(FACTORS), len(FACTORS) + 1  # the components after those of the factors
 # The share that each kind of error has in any data, so that a single one can be found.
 _BASE_SHARES = np.r_[0, np.full(len(_DECIMALS), 1e-4), np.zeros(2 * len(_UNITS)), 5e-4, 5e-4]
-# In standard errors. Right labels seldom reach up to ten times the guess, and often down to a tenth.
-_LEAST_BUMPS = np.where(np.isin(FACTORS, (10, 100, 1000)), 0, 2)
+_NEVER_NATURAL = (10, 100, 1000)  # right labels seldom reach up so far, though often down to a tenth of the guess
 _NINES = [float("9" * whole + part) for whole in range(2, 11) for part in ("", ".9", ".99")]
 _STAND_INS = np.r_[0, -1, -9, _NINES, np.negative(_NINES)]
 _FREEDOMS = (3, 4, 6, 10)
@@ -223,18 +222,19 @@ def _fit_mixture(guesses: np.ndarray, values: np.ndarray, scale: Scale, apart: f
         channel, blame = _improved(channel, guesses, labels, toll=(3 + 0.002 * len(values)) * (turn >= _ROUNDS // 3))
     distance = blame.T @ (1 - blame[:, 0]) / (blame.sum(axis=0) + 1e-12)
     errs = channel.errs & (distance >= apart) & (channel.shares < 0.9 * _MOST_SHARE)
-    return replace(channel, errs=errs & _look_like_errors(channel._densities(guesses, labels)[1], blame))
+    return replace(channel, errs=errs & _look_like_errors(channel._densities(guesses, labels)[1], labels.scores, blame))
 
 
-def _look_like_errors(standard: np.ndarray, blame: np.ndarray) -> np.ndarray:
+def _look_like_errors(standard: np.ndarray, scores: np.ndarray, blame: np.ndarray) -> np.ndarray:
     """A long tail of right labels can be fitted with any of the components, so each must show its own sign.
 
-    A factor makes a bump, where a tail only falls. Swaps go both ways.
+    A factor leaves a valley between its rows and the ordinary ones, where a tail only falls. Swaps go both ways.
     """
-    near, beside = (np.abs(standard) < 0.6).sum(axis=0), (np.abs(np.abs(standard) - 1.2) < 0.6).sum(axis=0)
-    bump = (near - beside / 2) / np.sqrt(near + beside / 4 + 1)
+    inwards = standard * np.sign(scores - scores[:, :1])
+    near, between = (np.abs(inwards) < 1.2).sum(axis=0), (np.abs(inwards - 2.4) < 1.2).sum(axis=0)
+    valley = near - between > np.sqrt(near + between)
     upwards = blame[standard[:, 0] > 0, _SWAPPED].sum() / blame[:, _SWAPPED].sum()
-    return np.r_[bump > _LEAST_BUMPS, abs(upwards - 0.5) < 0.3, True]
+    return np.r_[valley | np.isin(FACTORS, _NEVER_NATURAL), abs(upwards - 0.5) < 0.3, True]
 
 
 def _improved(channel: Channel, guesses: np.ndarray, labels: _Labels, toll: float) -> tuple[Channel, np.ndarray]:
