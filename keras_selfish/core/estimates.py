@@ -17,8 +17,10 @@ ODDS, FACTOR, LABEL, MENDED, CENTRE, MARGIN, SUPPORT = range(CLUES := 7)
 # that a label which needs no change keeps every digit; or from 0, if DIVISOR is NO_LABEL.
 ODDS_OUT, DIVISOR, ESTIMATE, LOW, HIGH = range(OUTPUTS := 5)
 NO_LABEL = -1
-_PRIOR_WIDTHS = np.array([0.5, 0.5, 0.3, 0.1, 0.5, 0.1])  # of the weights of `_terms`
-_BLANK_TERMS = 4
+_BUMPS = np.arange(-2.5, 2.6, 0.5)  # from which a curve of the label is made
+_BLANK_TERMS, _TERMS = 4, 5 + len(_BUMPS)
+# Of the weights of `_terms`, for a curve that is straight, gentle or free.
+_PRIOR_WIDTHS = [np.r_[0.5, 0.5, 0.3, 0.1, 0.5, np.full(len(_BUMPS), width)] for width in (0.02, 0.1, 0.3)]
 _LEAST_ROWS = 19  # whose largest error bounds 95% of others
 _MOSTLY_EXACT = 0.75
 
@@ -80,21 +82,14 @@ def as_numbers(outputs: np.ndarray, given: np.ndarray, scale: Scale) -> np.ndarr
 def _terms(clues: np.ndarray, label: np.ndarray) -> np.ndarray:
     centre = clues[:, CENTRE]
     label = np.where(np.isnan(label), centre, label)
-    centre_square, label_square = np.minimum(centre**2, 9), np.minimum(label**2, 9)
-    return np.c_[
-        np.ones_like(centre),
-        centre,
-        clues[:, SUPPORT] - centre,
-        centre_square,
-        centre - label,
-        label_square - centre_square,
-    ]
+    plain = np.ones_like(centre), centre, clues[:, SUPPORT] - centre, np.minimum(centre**2, 9), centre - label
+    return np.column_stack([*plain, np.exp(-2 * (np.clip(label, -3, 3)[:, None] - _BUMPS) ** 2)])
 
 
 def train_e2l(clues: np.ndarray, truth: np.ndarray, noise_share: float) -> NumberE2L:
     """From any number of gold rows, each without a label and perhaps again with its old one."""
     clues, blank = clues.astype(float), np.isnan(clues[:, LABEL])
-    e2l = NumberE2L(np.eye(len(_PRIOR_WIDTHS))[_BLANK_TERMS] * noise_share, np.zeros(_BLANK_TERMS))
+    e2l = NumberE2L(np.eye(_TERMS)[_BLANK_TERMS] * noise_share, np.zeros(_BLANK_TERMS))
     if blank.any():
         e2l = _with_blank_rows(e2l, clues[blank], truth[blank])
     if blank.all():
@@ -105,10 +100,11 @@ def train_e2l(clues: np.ndarray, truth: np.ndarray, noise_share: float) -> Numbe
     kept = ~np.isnan(label)
     errors, margin = (truth - label)[kept], clues[kept, MARGIN]
     if len(errors) >= _LEAST_ROWS / 2 and np.mean(np.abs(errors) < 1e-4) > _MOSTLY_EXACT:
-        weights, misses = np.zeros(len(_PRIOR_WIDTHS)), errors * (np.abs(errors) >= 1e-4)
+        weights, misses = np.zeros(_TERMS), errors * (np.abs(errors) >= 1e-4)
     else:
-        prior = np.eye(len(_PRIOR_WIDTHS))[_BLANK_TERMS] * noise_share
-        weights, misses = _regress(_terms(clues, label)[kept], errors, prior, margin)
+        prior = np.eye(_TERMS)[_BLANK_TERMS] * noise_share
+        fits = (_regress(_terms(clues, label)[kept], errors, prior, widths, margin) for widths in _PRIOR_WIDTHS)
+        weights, misses = min(fits, key=lambda fit: fit[1] @ fit[1])
     if len(misses) >= _LEAST_ROWS:
         return replace(e2l, weights=weights, reach=_conformal(misses / margin))
     return replace(e2l, weights=weights, misfit=float(np.mean(misses**2)) if len(misses) else e2l.misfit)
@@ -118,7 +114,7 @@ def _with_blank_rows(e2l: NumberE2L, clues: np.ndarray, truth: np.ndarray) -> Nu
     """How far the truth lies from the model. Whatever more the labels do is noise, even if no old label is known."""
     errors, margin, count = truth - clues[:, CENTRE], clues[:, MARGIN], len(truth)
     terms = _terms(clues, clues[:, LABEL])[:, :_BLANK_TERMS]
-    weights, misses = _regress(terms, errors, e2l.blank_weights, margin)
+    weights, misses = _regress(terms, errors, e2l.blank_weights, _PRIOR_WIDTHS[0][:_BLANK_TERMS], margin)
     if count < _LEAST_ROWS:
         return e2l
     if np.mean(misses**2) > (1 - 2 / count) * np.mean(errors**2):
@@ -127,17 +123,17 @@ def _with_blank_rows(e2l: NumberE2L, clues: np.ndarray, truth: np.ndarray) -> Nu
     least, most = np.clip(1 - reach**2 * np.exp(np.array([4, -4]) / np.sqrt(count)), 0, 1)
     share = np.clip(e2l.weights[_BLANK_TERMS], least, most)
     misfit = max(0, reach**2 - 1) * np.mean(margin**2) / 4
-    return NumberE2L(np.r_[weights, share, 0], weights, blank_reach=reach, misfit=float(misfit))
+    return NumberE2L(np.r_[weights, share, 0 * _BUMPS], weights, blank_reach=reach, misfit=float(misfit))
 
 
 def _regress(
-    terms: np.ndarray, wanted: np.ndarray, prior: np.ndarray, margin: np.ndarray
+    terms: np.ndarray, wanted: np.ndarray, prior: np.ndarray, widths: np.ndarray, margin: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A Bayesian regression, and each row's error when it is left out."""
     rest, assumed = wanted - terms @ prior, np.sum(margin**2 / 4) / max(1, len(margin)) + 1e-6
     variance, change, misses = assumed, np.zeros_like(prior), rest
     for _ in range(3):
-        solver = np.linalg.solve(terms.T @ terms + np.diag(variance / _PRIOR_WIDTHS[: len(prior)] ** 2), terms.T)
+        solver = np.linalg.solve(terms.T @ terms + np.diag(variance / widths ** 2), terms.T)
         change = solver @ rest
         misses = (rest - terms @ change) / np.maximum(1 - np.einsum("nk,kn->n", terms, solver), 1e-3)
         variance = (misses @ misses + 2 * assumed) / (len(misses) + 2)
@@ -145,7 +141,8 @@ def _regress(
 
 
 def _conformal(misses: np.ndarray) -> float:
-    return float(np.quantile(np.abs(misses), 0.95, method="weibull"))
+    """A mean of the quantiles around 95%, which varies less from one sample of gold to the next than a single one."""
+    return float(np.quantile(np.abs(misses), np.linspace(0.92, 0.98, 13), method="weibull").mean())
 
 
 def _odds_shift(clues: np.ndarray, truth: np.ndarray) -> float:
