@@ -117,13 +117,14 @@ def _fit(terms: np.ndarray, given: np.ndarray, guesses: int, rates: np.ndarray |
     tags, _, count = terms.shape
     share = (given.sum(axis=1) + 0.5) / (given.shape[1] + 1)
     rest = count - 1 - guesses
-    widths = np.r_[10, np.full(guesses, 3.0), np.full(rest, 1.5), 0.7, 1.5]
+    widths = np.r_[10, np.full(guesses, 5.0), np.full(rest, 1.5), 1.2, 1.5]
     shared = np.r_[False, np.ones(guesses + min(rest, 1), bool), np.zeros(max(rest - 1, 0), bool), True, True]
-    start = np.r_[0, np.full(guesses, 4 / guesses), np.zeros(rest), -2.5, -4]
+    start = np.r_[0, np.full(guesses, 8 / guesses), np.zeros(rest), -2.5, -4]
     point = np.tile(start, (tags, 1))
     point[:, 0], point[:, -1] = logit(share), np.minimum(logit(share), 0) - 2
+    is_guess = np.isin(np.arange(count + 2), 1 + np.arange(guesses))
     free = count + 2 * (rates is None)
-    for _ in range(25 if rates is None else 12):
+    for pace in np.geomspace(1, 0.4, 25 if rates is None else 15):
         current = _MOST_RATES * expit(point[:, count:]) if rates is None else rates
         missed, added = current.T[..., None]
         chances = expit((terms @ point[:, :count, None])[..., 0])
@@ -135,12 +136,13 @@ def _fit(terms: np.ndarray, given: np.ndarray, guesses: int, rates: np.ndarray |
         weighted = (slopes / (expected * (1 - expected) + 1e-9)[..., None]).transpose(0, 2, 1)
         centre = np.where(shared, (point.sum(axis=0) + 0.3 * start) / (tags + 0.3), 0)
         pull = ((centre - point) / widths**2)[:, :free, None]
-        step = np.linalg.solve(
-            weighted @ slopes + np.diag(widths[:free] ** -2), weighted @ (given - expected)[..., None] + pull
-        )[..., 0]
-        point[:, :free] += step / np.maximum(1, np.abs(step).max(axis=1, keepdims=True) / 2)
+        gradient = weighted @ (given - expected)[..., None] + pull
         # A guess that never saw a row falls as that row's label rises, so a negative weight could read the label back.
-        point[:, 1 : 1 + guesses] = np.maximum(point[:, 1 : 1 + guesses], 0)
+        stuck = is_guess[:free] & (point[:, :free] <= 0) & (gradient[..., 0] < 0)
+        stiffness = np.eye(free) * (widths[:free] ** -2 + 1e9 * stuck)[:, None]
+        step = np.linalg.solve(weighted @ slopes + stiffness, gradient)[..., 0]
+        point[:, :free] += pace * step / np.maximum(1, (np.abs(step) / np.minimum(widths[:free], 3)).max(axis=1, keepdims=True))
+        point[:, is_guess] = np.maximum(point[:, is_guess], 0)
     return Belief(point[:, :count], _MOST_RATES * expit(point[:, count:]) if rates is None else rates)
 
 
