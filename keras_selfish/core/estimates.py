@@ -133,7 +133,7 @@ def _regress(
     rest, assumed = wanted - terms @ prior, np.sum(margin**2 / 4) / max(1, len(margin)) + 1e-6
     variance, change, misses = assumed, np.zeros_like(prior), rest
     for _ in range(3):
-        solver = np.linalg.solve(terms.T @ terms + np.diag(variance / widths ** 2), terms.T)
+        solver = np.linalg.solve(terms.T @ terms + np.diag(variance / widths**2), terms.T)
         change = solver @ rest
         misses = (rest - terms @ change) / np.maximum(1 - np.einsum("nk,kn->n", terms, solver), 1e-3)
         variance = (misses @ misses + 2 * assumed) / (len(misses) + 2)

@@ -18,9 +18,21 @@ _MOST_ITEMS = 300_000
 _LEAST_RATE = 0.002
 _ROUNDS = 4
 _WORTH_TRAINING = 0.08  # the share of tags that the channel doubts, from which on self-training pays
-# A rate counts from the first of these multiples of what overlap could pass for, and in full from the second.
-CAUTIOUS, USUAL, BOLD = (2.0, 4.0), (0.9, 1.6), (0.0, 0.6)
-Caution = tuple[float, float]
+_USUAL_ERRORS = 0.04  # of a tag's rows, both ways. Clean tags must not make a few slips in another look like overlap.
+
+
+@dataclass(frozen=True)
+class Caution:
+    """How far a tag's fitted rates count. Each range runs from not at all to in full, or the other way."""
+
+    over_overlap: tuple[float, float]  # its errors, as a multiple of what overlap could pass for
+    # A segment in which 70% of the rows truly have a tag fits many errors, and no overlap at all.
+    errors: tuple[float, float]  # the share that is missed, plus the share of the given ones that is false
+    flips: tuple[float, float]  # the share of all rows that would be wrong
+
+
+CAUTIOUS, BOLD = Caution((2, 4), (0.15, 0.3), (0.04, 0.08)), Caution((0, 0.6), (1, 2), (0.5, 1))
+OF_TABLES, OF_CONTENT = Caution((0.9, 1.6), (0.33, 0.45), (0.08, 0.13)), Caution((0.9, 1.6), (0.6, 0.8), (0.2, 0.3))
 
 
 @dataclass(frozen=True)
@@ -103,9 +115,11 @@ def _fit_belief(terms: np.ndarray, given: np.ndarray, guesses: int, caution: Cau
     overlap = (chances * (1 - chances)).sum(axis=0) / (present * (1 - present / (len(given) + 1))) + 1e-9
     # Both as shares of a tag's rows. A tag has the share of all tags, unless its own is clearly larger.
     false = added * (len(given) - present)
-    errors = missed + false / (false + (1 - missed) * present + 1e-9)
-    errors = np.maximum(errors - 2 * np.sqrt(errors / present), np.average(errors, 0, present))
-    rates = most.rates * np.interp(errors / overlap, caution, (0, 1))[:, None]
+    own = missed + false / (false + (1 - missed) * present + 1e-9)
+    errors = np.maximum(own - 2 * np.sqrt(own / present), np.average(own, 0, present))
+    weight = np.interp(errors / overlap, caution.over_overlap, (0, 1)) * np.interp(errors, caution.errors, (1, 0))
+    weight *= np.interp((missed * present + false) / len(given), caution.flips, (1, 0))
+    rates = most.rates * weight[:, None]
     return _fit(
         terms, given, guesses, np.maximum(rates, _LEAST_RATE * np.c_[np.ones(len(rates)), given.mean(axis=0) + 1e-3])
     )
@@ -119,9 +133,10 @@ def _fit(terms: np.ndarray, given: np.ndarray, guesses: int, rates: np.ndarray |
     rest = count - 1 - guesses
     widths = np.r_[10, np.full(guesses, 5.0), np.full(rest, 1.5), 1.2, 1.5]
     shared = np.r_[False, np.ones(guesses + min(rest, 1), bool), np.zeros(max(rest - 1, 0), bool), True, True]
-    start = np.r_[0, np.full(guesses, 8 / guesses), np.zeros(rest), -2.5, -4]
+    start = np.r_[0, np.full(guesses, 8 / guesses), np.zeros(rest), 0, 0]
     point = np.tile(start, (tags, 1))
-    point[:, 0], point[:, -1] = logit(share), np.minimum(logit(share), 0) - 2
+    usual = logit(_USUAL_ERRORS * np.c_[np.ones(tags), np.minimum(2 * share, 1)] / _MOST_RATES)
+    point[:, 0], point[:, count:] = logit(share), usual
     is_guess = np.isin(np.arange(count + 2), 1 + np.arange(guesses))
     free = count + 2 * (rates is None)
     for pace in np.geomspace(1, 0.4, 25 if rates is None else 15):
@@ -134,14 +149,17 @@ def _fit(terms: np.ndarray, given: np.ndarray, guesses: int, rates: np.ndarray |
             turning = current * (1 - current / _MOST_RATES)
             slopes = np.concatenate([slopes, np.stack([-chances, 1 - chances], axis=2) * turning[:, None]], axis=2)
         weighted = (slopes / (expected * (1 - expected) + 1e-9)[..., None]).transpose(0, 2, 1)
-        centre = np.where(shared, (point.sum(axis=0) + 0.3 * start) / (tags + 0.3), 0)
+        centre = np.tile(np.where(shared, (point.sum(axis=0) + 0.3 * start) / (tags + 0.3), 0), (tags, 1))
+        centre[:, count:] = np.maximum(point[:, count:].mean(axis=0), usual)
         pull = ((centre - point) / widths**2)[:, :free, None]
         gradient = weighted @ (given - expected)[..., None] + pull
         # A guess that never saw a row falls as that row's label rises, so a negative weight could read the label back.
         stuck = is_guess[:free] & (point[:, :free] <= 0) & (gradient[..., 0] < 0)
         stiffness = np.eye(free) * (widths[:free] ** -2 + 1e9 * stuck)[:, None]
         step = np.linalg.solve(weighted @ slopes + stiffness, gradient)[..., 0]
-        point[:, :free] += pace * step / np.maximum(1, (np.abs(step) / np.minimum(widths[:free], 3)).max(axis=1, keepdims=True))
+        point[:, :free] += (
+            pace * step / np.maximum(1, (np.abs(step) / np.minimum(widths[:free], 3)).max(axis=1, keepdims=True))
+        )
         point[:, is_guess] = np.maximum(point[:, is_guess], 0)
     return Belief(point[:, :count], _MOST_RATES * expit(point[:, count:]) if rates is None else rates)
 

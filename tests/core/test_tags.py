@@ -6,8 +6,8 @@ from sklearn.metrics import f1_score
 from keras_selfish.core import tags
 
 
-def chances(guesses, given):
-    channel = tags.fit_channel(guesses[:, None], given.astype(np.int8), tags.USUAL)
+def chances(guesses, given, caution=tags.OF_CONTENT):
+    channel = tags.fit_channel(guesses[:, None], given.astype(np.int8), caution)
     return expit(np.add(*channel.clues(guesses[:, None], given))), channel
 
 
@@ -30,6 +30,19 @@ def test_overlap_is_not_taken_for_noise(rng, sharpness):
     likely = expit(sharpness * rng.normal(size=(2000, 6)) - np.arange(6))
     truth = rng.random(likely.shape) < likely
     assert f1_score(truth, chances(likely, truth)[0] > 0.5, average="micro") > 0.995
+
+
+@pytest.mark.parametrize("shares", [(0.15, 0.8), (0.3, 0.7), (0.02, 0.55)])
+def test_the_segments_of_a_table_keep_their_tags(rng, shares):
+    likely = np.take(shares, rng.random((1000, 3)) < 0.4)
+    truth = rng.random(likely.shape) < likely
+    assert np.array_equal(chances(likely + rng.normal(0, 0.03, likely.shape), truth, tags.OF_TABLES)[0] > 0.5, truth)
+
+
+def test_a_few_slips_in_one_tag_are_found(rng):
+    truth = rng.random((200, 3)) < 0.5
+    given = truth ^ (np.arange(600).reshape(3, 200).T < 8)
+    assert np.array_equal(chances(truth + rng.normal(0, 0.03, truth.shape), given, tags.OF_TABLES)[0] > 0.5, truth)
 
 
 def test_a_rare_tag_that_the_model_cannot_see_survives_among_noisy_ones(rng):

@@ -14,7 +14,6 @@ from keras_selfish.tasks.classes.gold_checks import GoldCheck
 from keras_selfish.tasks.items.values import ValueReduction, figures_of
 from keras_selfish.tasks.records import Assessment, HeldOut
 
-_CAUTION = {"high": tags.CAUTIOUS, "auto": tags.USUAL, "low": tags.BOLD}
 _MARGINS = (0.05, 0.3, 0.45)  # by which a chance must pass the threshold, as gold shows less and less of a gain
 _LEAST_PAIRS, _PAIRS_TO_DECIDE = 10, 50
 
@@ -42,6 +41,11 @@ class TagReduction(ValueReduction):
     def width(self) -> int:
         return len(self.data.labels.names)
 
+    @property
+    def caution(self) -> tags.Caution:
+        usual = tags.OF_TABLES if self.is_table else tags.OF_CONTENT
+        return {"high": tags.CAUTIOUS, "low": tags.BOLD}.get(self.config.classes.caution, usual)
+
     def targets(self, rows: np.ndarray) -> np.ndarray:
         return np.where(self.given[rows] < 0, np.float32(np.nan), self.given[rows])
 
@@ -50,11 +54,11 @@ class TagReduction(ValueReduction):
 
     def refine(self, leave_out: LeaveOut, frames: np.ndarray, rows: np.ndarray) -> np.ndarray | None:
         guesses = frames[:, self.guessing_frames(frames, LEFT_OUT)]
-        return tags.self_train(leave_out, guesses, self.given[rows], _CAUTION[self.config.classes.caution])
+        return tags.self_train(leave_out, guesses, self.given[rows], self.caution)
 
     def fit_channel(self, frames: np.ndarray, rows: np.ndarray) -> TagChannel:
-        used, caution = self.guessing_frames(frames), _CAUTION[self.config.classes.caution]
-        return TagChannel(used, tags.fit_channel(frames[:, used], self.given[rows], caution))
+        used = self.guessing_frames(frames)
+        return TagChannel(used, tags.fit_channel(frames[:, used], self.given[rows], self.caution))
 
     def e2l_inputs(self, cubes: np.ndarray, rows: np.ndarray, labelled: np.ndarray, channel: TagChannel) -> np.ndarray:
         given = np.where(labelled[:, None], self.given[rows], -1)
