@@ -24,7 +24,7 @@ _DRAWS = -np.log((np.arange(16) + 0.5) / 16)[:, None, None]  # of an exponential
 def fit_floor(scores: np.ndarray, given: np.ndarray) -> NoiseModel:
     """The noise model at a rate that both the likelihood and the counts at each class's floor allow."""
     count, _, classes = scores.shape
-    tried = _RATES[_RATES < _MOST_RATE * (classes - 1) / classes]
+    tried = _RATES[_MOST_RATE * (classes - 1) / classes > _RATES]
     models: list[NoiseModel] = []
     for rate in tried:
         models.append(fit_noise(scores, given, rate=rate, start=models[-1] if models else None))

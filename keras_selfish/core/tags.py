@@ -32,7 +32,7 @@ class Caution:
 
 
 CAUTIOUS, BOLD = Caution((2, 4), (0.15, 0.3), (0.04, 0.08)), Caution((0, 0.6), (1, 2), (0.5, 1))
-OF_TABLES, OF_CONTENT = Caution((0.9, 1.6), (0.33, 0.45), (0.08, 0.13)), Caution((0.9, 1.6), (0.6, 0.8), (0.2, 0.3))
+OF_TABLES, OF_CONTENT = Caution((0.9, 1.6), (0.33, 0.45), (0.08, 0.13)), Caution((1.1, 1.8), (0.6, 0.8), (0.2, 0.3))
 
 
 @dataclass(frozen=True)

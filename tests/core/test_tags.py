@@ -40,8 +40,8 @@ def test_the_segments_of_a_table_keep_their_tags(rng, shares):
 
 
 def test_a_few_slips_in_one_tag_are_found(rng):
-    truth = rng.random((200, 3)) < 0.5
-    given = truth ^ (np.arange(600).reshape(3, 200).T < 8)
+    truth = rng.random((600, 3)) < 0.5
+    given = truth ^ (np.arange(1800).reshape(3, 600).T < 24)
     assert np.array_equal(chances(truth + rng.normal(0, 0.03, truth.shape), given, tags.OF_TABLES)[0] > 0.5, truth)
 
 

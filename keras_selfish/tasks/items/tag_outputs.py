@@ -1,5 +1,6 @@
 """The results for tags: the repaired sets, the doubtful tags of all rows in one ranking, and a line for each tag."""
 
+import dataclasses
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,9 +17,10 @@ from keras_selfish.labels.tags import NO_TAGS, TagLabels
 from keras_selfish.report.cards.tags import TagCard
 from keras_selfish.tasks.items.tags import TagReduction
 from keras_selfish.tasks.items.value_outputs import Repairs, ValueOutputs
-from keras_selfish.tasks.outputs import Findings
+from keras_selfish.tasks.outputs import Answers, Findings
 
 _SUSPECTS_OF_A_TAG = 100  # in `suspects.csv`, beside those that changed
+_PROBABILITIES_WRITTEN = 5_000_000
 _TINY = 1e-12
 
 
@@ -74,7 +76,15 @@ class TagOutputs(ValueOutputs):
     def write(self, folder: Path) -> list[Path]:
         write_table(folder / "tags.csv", list(self._by_tag[0]), (list(line.values()) for line in self._by_tag))
         write_table(folder / "suspects.csv", ["id", "tag", "error", "doubt", "changed"], self._suspects())
-        return [*super().write(folder), folder / "tags.csv", folder / "suspects.csv"]
+        paths = [*super().write(folder), folder / "tags.csv", folder / "suspects.csv"]
+        if self.chances.size > _PROBABILITIES_WRITTEN:
+            return paths
+        lines = zip(self.data.ids, *self.chances.astype(float).round(6).T, strict=True)
+        write_table(folder / "probabilities.csv", ["id", *(f"p_{name}" for name in self.tag_names)], lines)
+        return [*paths, folder / "probabilities.csv"]
+
+    def answers(self) -> Answers:
+        return dataclasses.replace(super().answers(), probabilities=self.chances, classes=np.array(self.tag_names))
 
     def card(self) -> TagCard:
         chances, blank = ComputedRows(self.chances.shape, self.chances.__getitem__), self.first_given[:, 0] < 0

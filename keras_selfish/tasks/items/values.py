@@ -5,18 +5,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from keras_selfish.core import intervals
 from keras_selfish.core.frames import EXTRA_TREES, FOREST, LEFT_OUT, OUTSIDE, OWN
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.splits import random_stream
 from keras_selfish.labels.values import ValueLabels
-from keras_selfish.tasks.classes.gold_checks import GoldCheck
+from keras_selfish.tasks.classes.gold_checks import GoldCheck, differ
 from keras_selfish.tasks.items.reduction import Reduction
 from keras_selfish.tasks.records import HeldOut
-
-_BY_CHANCE, _NOTABLE_GAP, _LEAST_ROWS = 3e-4, 0.1, 5
 
 
 class ValueReduction(Reduction):
@@ -45,7 +42,9 @@ class ValueReduction(Reduction):
     def check_gold(self, frames: np.ndarray, rows: np.ndarray, doubted: np.ndarray) -> GoldCheck:
         gold, guesses = self.data.gold[rows], frames[:, LEFT_OUT]
         surprise = np.abs(self.targets(rows) - guesses).sum(axis=1)
-        labels_differ, rows_differ = (_differ(one[gold], one[doubted]) for one in (surprise, guesses.sum(axis=1)))
+        labels_differ, rows_differ = (
+            differ(one[gold & ~np.isnan(one)], one[doubted & ~np.isnan(one)]) for one in (surprise, guesses.sum(axis=1))
+        )
         if not labels_differ and not rows_differ:
             return GoldCheck(paired=True)
         warning = (
@@ -71,11 +70,3 @@ class ValueReduction(Reduction):
 def figures_of(held_out: HeldOut, **draws: np.ndarray) -> dict[str, Any]:
     figures = {"basis": "pairs" if draws else "none", "held_out_gold_rows": len(np.unique(held_out.examples.rows))}
     return figures | {name: intervals.figure(values) for name, values in draws.items()}
-
-
-def _differ(ours: np.ndarray, theirs: np.ndarray) -> bool:
-    ours, theirs = ours[~np.isnan(ours)], theirs[~np.isnan(theirs)]
-    if min(len(ours), len(theirs)) < _LEAST_ROWS:
-        return False
-    test = stats.ks_2samp(ours.round(2), theirs.round(2), method="asymp")
-    return bool(test.pvalue < _BY_CHANCE and test.statistic > _NOTABLE_GAP)
