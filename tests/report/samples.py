@@ -1,12 +1,17 @@
 """Small data sets, and reports on them, for the tests of the page, of verdicts and of suggestions."""
 
+import dataclasses
+
 import numpy as np
 
+from keras_selfish.data.content import Content
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.labels.classes import ClassLabels
 from keras_selfish.labels.masks import MaskLabels
 from keras_selfish.labels.sources import SourceLabels
-from keras_selfish.report.content import ClassEntry, MapEntry
+from keras_selfish.report.cards.classes import ClassCard
+from keras_selfish.report.content import MapEntry, NoiseMatrix, Report
+from keras_selfish.report.rows import RowGallery
 
 HEIGHT, WIDTH = 24, 32
 
@@ -39,11 +44,32 @@ def sources_in(dataset):
     return [(row, x, y) for row, (x, y) in zip(labels.rows.tolist(), labels.positions.tolist(), strict=True)]
 
 
-def class_entry(name, given, proposed, confidence=0.9, classes=3, frames=5, shape=(8, 8, 1), **more):
-    """Its history goes straight from the proposed class to the given one."""
-    share = np.linspace(0, 1, frames)[:, None]
-    history = (1 - share) * np.eye(1, classes, proposed) + share * np.eye(1, classes, given or 0)
-    return ClassEntry(name, np.random.default_rng(0).random(shape), given, proposed, confidence, history, **more)
+def row_gallery(card, data, confidence=None, **more):
+    """By default each row is less sure than the one before."""
+    confidence = np.linspace(0.99, 0.6, len(data)) if confidence is None else np.array(confidence)
+    doubt = np.where(card.changed, confidence, 1 - confidence)
+    return RowGallery(data=data, unreviewed=data, card=card, confidence=confidence, doubt=doubt, **more)
+
+
+def with_cells(data, **columns):
+    content = Content.of_columns({name: np.array(cells, object) for name, cells in columns.items()})
+    return dataclasses.replace(data, content=content)
+
+
+def class_report(data, labels, confidence=None, frames=5, **more):
+    """Each history goes straight from the run's class to the given one. A kept row's rival is the next class."""
+    names, given, labels = data.labels.names, data.labels.given, np.array(labels)
+    share, one_hot = np.linspace(0, 1, frames)[:, None], np.eye(len(names))
+
+    def histories(rows):
+        return {row: (1 - share) * one_hot[labels[row]] + share * one_hot[given[row]] for row in rows.tolist()}
+
+    rivals = np.where(labels == given, (given + 1) % len(names), labels)
+    card = ClassCard(names, given, labels, rivals, lambda rows: {row: one_hot[labels[row]] for row in rows}, histories)
+    counts = np.zeros((len(names), len(names)))
+    np.add.at(counts, (labels[given >= 0], given[given >= 0]), 1)
+    gallery = row_gallery(card, data, confidence, **more)
+    return Report("pets", ["Changed some labels."], classes=names, diagnostic=NoiseMatrix(counts), gallery=gallery)
 
 
 def source_entry(name, position, score=0.9, size=(HEIGHT, WIDTH), frames=5, **more):

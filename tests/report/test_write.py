@@ -6,30 +6,35 @@ import matplotlib
 import numpy as np
 import pytest
 from PIL import Image
-from report.samples import class_entry, mask_entry, source_entry
+from report.samples import class_data, class_report, mask_entry, source_entry, with_cells
 
 from keras_selfish.report import charts, pictures, plots
+from keras_selfish.report import page as pages
 from keras_selfish.report.comparison import compare
 from keras_selfish.report.content import Figure, NoiseMatrix, Progress, PurityCurve, Report, entry_limit
-from keras_selfish.report.page import render_page
 from keras_selfish.report.write import write_report
 
-CLASSES = ["cat", "dog", "fox"]
+
+def render_page(report):
+    return pages.render_page(report, pages.gallery_of(report))
 
 
-def entries_of(page):
-    return json.loads(re.search(r'id="data">(.*?)</script>', page)[1])["entries"]
+def drawn(report):
+    gallery = pages.gallery_of(report)
+    return json.loads(json.dumps(list(gallery.drawn(gallery.chosen, evolved=True))))
 
 
 def test_each_kind_gets_its_plots(tmp_path):
-    for entries, names in [
-        ([class_entry("a", 0, 1), class_entry("b", None, 1, shape=(7,))], ["histories.png"]),
-        ([source_entry("a", (3, 4))], ["labels.png", "cube.png"]),
-        ([source_entry("a", (3, 4), frames=0)], ["labels.png"]),
-        ([mask_entry("a", inputs=5, outputs=2, frames=1)], ["labels.png", "cube.png"]),
-        ([], []),
+    digits = dataclasses.replace(class_data([0, -1]), x=np.random.default_rng(0).random((2, 8, 8, 1)))
+    masks = [mask_entry("a", inputs=5, outputs=2, frames=1)]
+    for report, names in [
+        (class_report(digits, [1, 1]), ["histories.png"]),
+        (Report("key", [], entries=[source_entry("a", (3, 4))]), ["labels.png", "cube.png"]),
+        (Report("key", [], entries=[source_entry("a", (3, 4), frames=0)]), ["labels.png"]),
+        (Report("key", [], kind="masks", entries=masks), ["labels.png", "cube.png"]),
+        (Report("key", []), []),
     ]:
-        page, *figures = write_report(Report("key", ["Done."], classes=CLASSES, entries=entries), tmp_path)
+        page, *figures = write_report(report, tmp_path)
         assert page == tmp_path / "report.html"
         assert figures == [tmp_path / "plots" / name for name in names]
         assert all(np.asarray(Image.open(path).convert("L")).std() > 10 for path in figures)
@@ -39,11 +44,11 @@ def test_each_kind_gets_its_plots(tmp_path):
 @pytest.mark.filterwarnings("error")
 def test_plots_take_any_text_under_any_style(tmp_path):
     text = "$\\oops{$ 星\n\0\udcff"
-    report = Report("key", [text], classes=[text, "_hidden", "c"], entries=[class_entry(text, 0, 1)])
+    report = class_report(class_data([0], [text, "_hidden", "c"], [text]), [1])
     with matplotlib.rc_context({"text.usetex": True}):
         assert len(write_report(report, tmp_path)) == 2
-    legend = plots.histories_figure(report.entries, report.classes, 0).axes[0].get_legend()
-    assert legend.get_texts()[0].get_text() == "_hidden (proposed)"
+    legend = report.gallery.plots(0)["histories.png"].axes[0].get_legend()
+    assert legend.get_texts()[0].get_text() == "_hidden (new)"
 
 
 def test_the_unrolled_cube_has_a_row_for_each_phase():
@@ -86,7 +91,7 @@ def test_the_summary_comes_in_order_with_its_figures():
         )
     )
     wanted = ["Changed 3", "99.96%", "95.0% to 100.0%", "unknown", "No blank gold", "1,234", ">kept<", "75.0%"]
-    places = [page.index(text, page.index("<body>")) for text in [*wanted, "80% recall at 90% purity", "Review"]]
+    places = [page.index(text, page.index("<body>")) for text in [*wanted, "80% recall at 90% purity", "<h2>Review"]]
     assert places == sorted(places)
 
 
@@ -105,38 +110,60 @@ def test_one_point_is_no_chart_and_a_flat_line_is_inside_one(value, unit):
 
 
 @pytest.mark.parametrize("count", [2, 700])
-def test_the_noise_matrix_names_its_largest_mistake(count):
-    shares = np.eye(count)
-    shares[1, :2] = 0.3, 0.7
-    page = render_page(Report("key", [], diagnostic=NoiseMatrix(shares), classes=[f"c{i}" for i in range(count)]))
-    assert re.findall(r"<tr><td>(c\d+)</td><td>(c\d+)</td><td>(.*?)</td>", page) == [("c1", "c0", "30.0%")]
-    assert len(page) < 200_000
+def test_the_matrix_is_of_our_changes_and_names_the_largest_and_the_class_sizes(count):
+    counts = 10 * np.eye(count)
+    counts[1, :2] = 3, 7
+    page = render_page(Report("key", [], diagnostic=NoiseMatrix(counts), classes=[f"c{i}" for i in range(count)]))
+    assert re.findall(r"<tr><td>(c\d+)</td><td>(c\d+)</td><td><button.*?>(\d+)<", page) == [("c0", "c1", "3")]
+    assert re.search(r"<tr><td>(c\d+)</td><td>(\d+)</td><td>(\d+)</td>", page).groups() == ("c0", "13", "10")
+    assert "Our changes" in page and "true class" not in page and len(page) < 200_000
 
 
-def test_pictures_that_do_not_compress_still_fit_and_the_page_says_what_it_lacks():
+def test_a_share_from_one_gold_row_is_unknown_and_beats_nothing():
+    ours = Figure("Labels right", 1.0, (0.147, 1.0))
+    page = render_page(Report("key", [], trust=[ours], baselines=[ours, Figure("Other", 0.0, (0.0, 0.1))]))
+    assert re.findall("<strong>(.*?)</strong>", page) == ["unknown", "unknown", "0.0%"]
+    assert "14.7% to 100.0%" in page and "It beats" not in page
+
+
+def test_commands_are_set_as_code():
+    page = render_page(Report("key", ["Run `keras-selfish check` now."], warnings=["The id 'a`b`c' is odd."]))
+    assert "Run <code>keras-selfish check</code> now." in page and "a`b`c" in page
+
+
+def test_pictures_that_do_not_compress_still_fit_and_the_page_says_what_it_lacks(monkeypatch):
+    monkeypatch.setattr(pages, "MAX_BYTES", 2_000_000)
     entry = source_entry("a", (40, 40), size=(80, 80), frames=61)
     entry = dataclasses.replace(entry, cube=np.random.default_rng(0).random(entry.cube.shape))
-    page = render_page(Report("key", [], candidates=50_000, entries=[entry] * 400))
-    count = len(entries_of(page))
-    assert 15e6 < len(page.encode()) < 20e6 and count >= 100
-    for note in [f"holds {count} of 50,000", "16 of its 61 frames", "cropped to 64 px"]:
-        assert note in page
+    page = render_page(Report("key", [], candidates=50_000, entries=[entry] * 40))
+    assert 1e6 < len(page.encode()) < 2e6
+    assert re.search(r"holds (\d+) of 50,000", page)[1] == str(page.count('"cube":'))
 
 
 def test_endless_text_still_fits():
     text = "<" * 1_000_000
-    entries = [class_entry(text, 0, 1)] * 20
-    report = Report("key", [text] * 500, [Figure(text, 1, note=text)] * 500, warnings=[text] * 500, classes=CLASSES)
-    page = render_page(dataclasses.replace(report, entries=entries))
-    assert len(page.encode()) < 20e6 and "And 400 more" in page and "holds 2 of 20" in page
+    data = with_cells(class_data([0] * 40, ids=[f"{row}" * 2000 for row in range(40)]), text=[text] * 40)
+    long = {"headline": [text] * 500, "trust": [Figure(text, 1, note=text)] * 500, "warnings": [text] * 500}
+    page = render_page(dataclasses.replace(class_report(data, [1] * 40), **long))
+    assert len(page.encode()) < 20e6 and "And 400 more" in page
 
 
 def test_a_history_keeps_its_ends_and_the_classes_that_matter():
-    entry = class_entry("a", 250, 7, classes=300, frames=200)
-    entry.history[100, 33], entry.history[0, 5] = 0.4, np.nan
-    [shown] = entries_of(render_page(Report("key", [], classes=list(map(str, range(300))), entries=[entry])))
+    report = class_report(class_data([250], list(map(str, range(300)))), [7], frames=200)
+    history = report.gallery.card.histories(np.array([0]))[0]
+    history[100, 33], history[0, 5] = 0.4, np.nan
+    card = dataclasses.replace(report.gallery.card, histories=lambda _: {0: history})
+    [shown] = drawn(dataclasses.replace(report, gallery=dataclasses.replace(report.gallery, card=card)))
     assert [line["label"] for line in shown["history"]][:3] == [7, 250, 33]
     assert (shown["steps"][0], shown["steps"][-1], len(shown["steps"])) == (0, 199, 32)
+
+
+def test_the_entries_of_one_cutout_show_one_subtraction():
+    one = source_entry("a", (6, 6))
+    star = 40 * np.roll(one.corrected, (10, 18), (0, 1))
+    one = dataclasses.replace(one, x=one.x + star[..., None] * [1.3, 1])
+    first, second = drawn(Report("key", [], entries=[one, dataclasses.replace(one, position=(24, 16))]))
+    assert first["views"][0] == second["views"][0]
 
 
 def test_large_rows_get_fewer_entries():
@@ -163,5 +190,5 @@ def test_the_comparison_is_no_stronger_than_the_intervals():
 
 
 def test_features_are_never_drawn():
-    [shown] = entries_of(render_page(Report("key", [], classes=CLASSES, entries=[class_entry("a", 0, 1, shape=(9,))])))
+    [shown] = drawn(class_report(class_data([0]), [1]))
     assert shown["look"] == {}

@@ -107,7 +107,7 @@ function rowCard({ text, other = () => undefined, shown = String, same = (one, t
       html("div", { class: "look" }, look(entry.look, "The row")),
       data.moreCells ? html("p", { class: "muted" }, `And ${counted(data.moreCells, "more column")}.`) : "",
     ],
-    details: (entry, blind) => [...(blind ? [] : evidence(entry)), entry.votes && votesView(entry), !blind && entry.similar?.length && similarRows(entry)].filter(Boolean),
+    details: (entry, blind) => (blind ? [] : [...evidence(entry), entry.votes && votesView(entry), entry.similar?.length && similarRows(entry)].filter(Boolean)),
     // To reject many kept labels would give each a label that nobody chose.
     inBulk: (entry, name) => (name === "accept" || isChanged(entry)) && choices(entry, false)[name]?.verdict,
 

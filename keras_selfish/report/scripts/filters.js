@@ -40,9 +40,10 @@ function drawQueues() {
 async function relist(opening = (item) => typedText() || isOpen(item)) {
   const [number, asked] = [++asks, query()];
   endCorrection();
-  if (data.result) setList([], blind), show(0); // keys must not judge the old list meanwhile
+  if (data.result) setList([], blind), (awaitingList = true), show(0); // keys must not judge the old list meanwhile
   const items = await source.list(asked).catch(() => []);
   if (number !== asks) return;
+  awaitingList = false;
   drawQueues();
   setList(withVerdictFilter(items, asked), queue === "sample" && (!asked.text || Boolean(data.goldTable)));
   // With the id itself missing from this file, a longer one that holds it must not open in its place.
@@ -64,7 +65,7 @@ function chooseQueue(name, values = {}) {
 const savedView = () => ({ queue, listed, blind, place, values: [...filters].map(({ value }) => value) });
 
 function restoreView(view) {
-  asks += 1;
+  [asks, awaitingList] = [asks + 1, false];
   queue = view.queue;
   view.values.forEach((value, at) => (filters[at].value = value));
   byId("undrawn").hidden = true;

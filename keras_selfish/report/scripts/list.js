@@ -5,6 +5,7 @@ let listed = []; // items. A verdict never changes them: only a new choice of qu
 let isListed = new Uint8Array(); // by item
 let place = 0; // of the open entry in `listed`; past its end if none is open
 let current; // that entry, once it has arrived
+let awaitingList = false;
 let blind = false; // in the random sample, which shows nothing that the model says
 
 // A check of the random sample takes the place of any other verdict, so none of those counts there.
@@ -49,7 +50,7 @@ function drawList() {
   const [page, tiles] = [Array.from(listed.slice(start, start + PAGE_SIZE)), byId("tiles")];
   const hadFocus = tiles.contains(document.activeElement);
   tiles.replaceChildren(...page.map((item, at) => tile(item, () => (show(start + at), bringIntoView()))));
-  byId("shown").textContent = page.length ? `${amount(start + 1)}–${amount(start + page.length)} of ${amount(listed.length)}` : "No entry matches.";
+  byId("shown").textContent = awaitingList ? "" : page.length ? `${amount(start + 1)}–${amount(start + page.length)} of ${amount(listed.length)}` : "No entry matches.";
   for (const [id, first] of [["earlier", start - PAGE_SIZE], ["later", start + PAGE_SIZE]]) {
     byId(id).disabled = first < 0 || first >= listed.length;
     byId(id).onclick = () => show(first);
@@ -101,7 +102,7 @@ function refresh() {
   byId("next").disabled = place >= listed.length;
   if (current) return drawEntry(current);
   const state = open ? `${amount(open)} of its entries ${open === 1 ? "has" : "have"} no verdict.` : "Every entry has a verdict.";
-  byId("end").textContent = place < listed.length ? "Loading…" : listed.length && !typedText() ? `End of the list. ${state}` : "No entry is open.";
+  byId("end").textContent = place < listed.length || awaitingList ? "Loading…" : listed.length && !typedText() ? `End of the list. ${state}` : "No entry is open.";
   byId("class-keys").hidden = true;
 }
 
