@@ -139,6 +139,7 @@ class ClassOutputs(Outputs):
             gold_chances=self._gold_chances(),
             seed=self.config.seed,
             takes_verdicts=not self.of_new_rows,
+            deciding=self._deciding(),
         )
         report = telling.build_report(shown, evolve, self.outcome, self.figures, history)
         return dataclasses.replace(report, support_steps=self.support_frames)
@@ -196,6 +197,10 @@ class ClassOutputs(Outputs):
     @cached_property
     def _copies(self) -> np.ndarray:
         return np.empty((2, 0), np.int64)
+
+    def _deciding(self) -> np.ndarray | None:
+        """(N,) above 0 for the rows whose verdicts would tell noise from overlap."""
+        return None
 
     def _gold_chances(self) -> dict[int, np.ndarray]:
         """What the model makes of flagged gold rows, had it never seen their labels."""

@@ -2,7 +2,6 @@
 
 import dataclasses
 from abc import abstractmethod
-from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -101,8 +100,8 @@ class VoteOutputs(Outputs):
         answers = super().answers()  # type: ignore[safe-super]
         return answers if self._is_bare else dataclasses.replace(answers, annotators=self._table)
 
-    def report(self, history: list[Outcome], evolve: Evolve, asked: Sequence[int] = ()) -> Report:
-        report = super().report(history, evolve, asked)  # type: ignore[safe-super]
+    def report(self, history: list[Outcome], evolve: Evolve) -> Report:
+        report = super().report(history, evolve)  # type: ignore[safe-super]
         if self._is_bare:
             return report
         votes, names, labels = self.poll.votes, self.poll.names, self.data.labels
