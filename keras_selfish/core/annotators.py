@@ -8,6 +8,7 @@ from keras_selfish.core.intervals import share_bounds
 from keras_selfish.core.votes import Votes
 
 CONTRARIAN, SPAMMER, CARELESS, BIASED, FEW_VOTES = "contrarian", "spammer", "careless", "biased", "few votes"
+UNCHECKED = "unchecked"
 _FEW_VOTES = 10
 _WORSE = 1.5  # times the usual annotator's errors or spread, that a careless one is surely beyond
 _LEAST_SLIPS, _MOST_CONFUSIONS = 3, 3

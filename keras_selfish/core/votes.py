@@ -14,10 +14,9 @@ from scipy.special import log_softmax, logsumexp, softmax
 
 STRANGER = -1  # an annotator of whom nothing is known. Arrays by annotator end with an entry for them.
 
-_ROUNDS = 12
+_ROUNDS, _CHOOSING_ROUNDS = 40, (1, 4, 10)
 _SETTLED = 1e-4  # the mean change of a belief
-_STRENGTHS = 2.0 ** np.arange(8)
-_CROWD_PRIOR = 3  # votes with the crowd's overall accuracy, in each row of its matrix
+_STRENGTHS, _CROWD_STRENGTHS = [2.0**power for power in range(8)], [4.0**power for power in range(1, 6)]
 _SKILL_PRIOR = 2  # errors at the crowd's rate, in each annotator's record
 _MOST_COUNTS = 2**25  # beyond this, annotators differ only in how often they err
 _BLOCK_VALUES, _SAMPLE_VALUES = 2**22, 2**18
@@ -81,37 +80,54 @@ def shares(votes: Votes, answers: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Confusions:
-    common: np.ndarray  # (questions, given answer, true answer): the crowd's chances
+    """An annotator's matrix is drawn towards the crowd's, and that towards even errors. Strengths count votes."""
+
+    totals: np.ndarray  # (questions, given answer, true answer): the crowd's counts
+    counts: np.ndarray  # (annotators + 1, ...) the same for each annotator, or for none
     records: np.ndarray  # (annotators + 1, 3): answers, errors, and the errors that the crowd would have made
-    counts: np.ndarray  # (annotators + 1, questions, given answer, true answer), or none of them
-    strength: float  # how many of an annotator's votes on a class the crowd's matrix is worth
+    strength: float = 4.0
+    crowd_strength: float = 4.0
+
+    @property
+    def even(self) -> np.ndarray:
+        """(given answer, true answer)"""
+        answers, right = self.totals.shape[1], np.einsum("qkk->", self.totals, dtype=float)
+        error = max(1e-5, 1 - (right + 2) / (self.totals.sum(dtype=float) + 2.5))
+        return np.where(np.eye(answers), 1 - error, error / (answers - 1)).astype(np.float32)
+
+    @property
+    def common(self) -> np.ndarray:
+        """The crowd's chances, like `totals`."""
+        counts = self.totals + self.crowd_strength * self.even
+        return counts / counts.sum(axis=1, keepdims=True)
 
     def chances(self, votes: Votes, counted: np.ndarray | None = None) -> np.ndarray:
         """(V, questions, answers): of each vote, given each true answer.
 
         `counted` are the beliefs with which these rows were counted, if they were, so that they can be left out.
         """
-        questions, who = np.arange(len(self.common)), votes.annotators
-        records, own = self.records[who], np.float32(0)
+        (questions, answers, _), who, common = self.totals.shape, votes.annotators, self.common
+        cell, records, own = (np.arange(questions), votes.values), self.records[who], np.zeros((), np.float32)
         if counted is not None:
             own = counted[votes.rows]
-            records = records - _records(votes.values, own, self.common)
-        answers, errors, expected = records.T
-        answers = answers + _SKILL_PRIOR / np.einsum("qkk->qk", 1 - self.common).mean() + _SKILL_PRIOR
-        odds = (answers / (errors + _SKILL_PRIOR) - 1) / (answers / (expected + _SKILL_PRIOR) - 1)
-        odds = odds.astype(np.float32)[:, None, None]
-        is_right = votes.values[..., None] == np.arange(self.common.shape[1])
-        prior = self.common[questions, votes.values] * np.where(is_right, odds, 1)
-        prior /= 1 + (odds - 1) * np.einsum("qkk->qk", self.common)
+            records = records - _records(votes.values, own, common)
+        sizes = votes.sizes[votes.rows, None, None].astype(np.float32)
+        alike = shares(votes, answers)[votes.rows[:, None], *cell][..., None] * sizes
+        prior = np.maximum(self.totals[cell] - alike * own, 0) + self.crowd_strength * self.even[votes.values]
+        prior /= np.maximum(self.totals.sum(axis=1) - sizes * own, 0) + self.crowd_strength
+        # An annotator's skill multiplies the odds of a right answer.
+        errs = np.maximum(1 - np.einsum("qkk->qk", common), 1e-7)
+        given, errors, expected = records.T + _SKILL_PRIOR * np.array([[1 + 1 / errs.mean()], [1], [1]])
+        skill = ((given / errors - 1) / (given / expected - 1)).astype(np.float32)[:, None, None]
+        prior *= np.where(votes.values[..., None] == np.arange(answers), skill, 1) / (skill * (1 - errs) + errs)
         if not len(self.counts):
             return prior
-        hits = np.maximum(self.counts[who[:, None], questions, votes.values] - own, 0)
-        totals = np.maximum(self.counts.sum(axis=2)[who] - own, 0)
-        return (hits + self.strength * prior) / (totals + self.strength)
+        hits = np.maximum(self.counts[who[:, None], *cell] - own, 0)
+        return (hits + self.strength * prior) / (np.maximum(self.counts.sum(axis=2)[who] - own, 0) + self.strength)
 
     def evidence(self, votes: Votes, counted: np.ndarray | None = None) -> np.ndarray:
         """(N, questions, answers): the log-likelihood of each row's votes."""
-        pieces = votes.pieces(self.common[:, 0].size)
+        pieces = votes.pieces(self.totals[:, 0].size)
         return np.concatenate(
             [its.by_row(np.log(self.chances(its, None if counted is None else counted[rows]))) for rows, its in pieces]
         )
@@ -123,8 +139,8 @@ def _records(values: np.ndarray, beliefs: np.ndarray, common: np.ndarray) -> np.
     return np.stack([np.full(len(values), values.shape[1]), errors.sum(axis=1), expected], axis=1)
 
 
-def count_confusions(votes: Votes, beliefs: np.ndarray, strength: float) -> Confusions:
-    """The M-step."""
+def count_confusions(votes: Votes, beliefs: np.ndarray, earlier: Confusions | None = None) -> Confusions:
+    """The M-step. It keeps the strengths of an `earlier` one."""
     _, questions, answers = beliefs.shape
     people = votes.crowd + 1 if votes.crowd * questions * answers**2 <= _MOST_COUNTS else 1
     counts = np.zeros((people * questions * answers, answers), np.float32)
@@ -132,20 +148,17 @@ def count_confusions(votes: Votes, beliefs: np.ndarray, strength: float) -> Conf
         cells = ((its.annotators[:, None] % people) * questions + np.arange(questions)) * answers + its.values
         counts += _sums(cells.ravel(), beliefs[rows][its.rows].reshape(-1, answers), len(counts))
     counts = counts.reshape(people, questions, answers, answers)
-    total = counts.sum(axis=0, dtype=float)
-    error = max(1e-5, 1 - (np.einsum("qkk->", total) + 2) / (total.sum() + 2.5))
-    common = total + _CROWD_PRIOR * np.where(np.eye(answers), 1 - error, error / (answers - 1))
-    common = np.maximum(common / common.sum(axis=1, keepdims=True), 1e-6)
-    common = (common / common.sum(axis=1, keepdims=True)).astype(np.float32)
-    records = np.zeros((votes.crowd + 1, 3))
+    strengths = (earlier.strength, earlier.crowd_strength) if earlier else ()
+    found = Confusions(counts.sum(axis=0), counts if people > 1 else counts[:0], np.empty(0), *strengths)
+    records, common = np.zeros((votes.crowd + 1, 3)), found.common
     for rows, its in votes.pieces(questions * answers):
         records += its.by_annotator(_records(its.values, beliefs[rows][its.rows], common))
-    return Confusions(common, records, counts if people > 1 else counts[:0], strength)
+    return replace(found, records=records)
 
 
 def worth_of_a_vote(votes: Votes, beliefs: np.ndarray) -> np.ndarray:
     """(N,): by how much one more ordinary vote is expected to lower the Gini impurity of each row's beliefs."""
-    by_question, turned = beliefs.swapaxes(0, 1), count_confusions(votes, beliefs, 1.0).common.swapaxes(1, 2)
+    by_question, turned = beliefs.swapaxes(0, 1), count_confusions(votes, beliefs).common.swapaxes(1, 2)
     after = (np.square(by_question) @ np.square(turned) / (by_question @ turned + 1e-30)).sum(axis=(0, 2))
     return np.maximum(after - np.square(beliefs).sum(axis=(1, 2)), 0)
 
@@ -171,24 +184,29 @@ def aggregate(
     `known` holds some rows and their true answers.
     """
     sample = votes.sample(beliefs[0].size)
-    confusions = count_confusions(votes, beliefs, _STRENGTHS[2])
+    confusions = count_confusions(votes, beliefs)
     for done in range(rounds):
         evidence = confusions.evidence(votes, beliefs)
         prior = expect(beliefs, evidence)
         before, beliefs = beliefs, softmax(prior + evidence, axis=2).astype(np.float32)
         if known:
             beliefs[known[0]] = known[1]
-        confusions = count_confusions(votes, beliefs, confusions.strength)
-        if done % 3 == 1:
-            confusions = _with_best_strength(confusions, votes.of(sample), beliefs[sample], prior[sample])
+        confusions = count_confusions(votes, beliefs, confusions)
+        if done in _CHOOSING_ROUNDS:
+            confusions = _with_best_strengths(confusions, votes.of(sample), beliefs[sample], prior[sample])
         if done and np.abs(beliefs - before).sum(axis=2).mean() < _SETTLED:
             break
     return confusions, beliefs
 
 
-def _with_best_strength(confusions: Confusions, votes: Votes, counted: np.ndarray, prior: np.ndarray) -> Confusions:
-    tries = [replace(confusions, strength=float(strength)) for strength in _STRENGTHS]
-    return max(tries, key=lambda one: logsumexp(prior + one.evidence(votes, counted), axis=2).sum(dtype=float))
+def _with_best_strengths(confusions: Confusions, votes: Votes, counted: np.ndarray, prior: np.ndarray) -> Confusions:
+    """Those under which each row's votes are best foretold by the other rows."""
+
+    def likelihood(one: Confusions) -> float:
+        return float(logsumexp(prior + one.evidence(votes, counted), axis=2).sum(dtype=float))
+
+    confusions = max((replace(confusions, crowd_strength=one) for one in _CROWD_STRENGTHS), key=likelihood)
+    return max((replace(confusions, strength=one) for one in _STRENGTHS), key=likelihood)
 
 
 @dataclass(frozen=True)
@@ -223,6 +241,11 @@ def fit_prior(scores: np.ndarray, evidence: np.ndarray) -> Prior:
     found = minimize(cost, np.zeros(len(penalty)), jac=True, bounds=bounds, options={"maxiter": 60, "ftol": 1e-6})
     prior = unpack(found.x)
     return replace(prior, usual=logsumexp(prior(scores), axis=0) - np.log(len(scores)))
+
+
+def expected_from(scores: np.ndarray, sample: np.ndarray, beliefs: np.ndarray, evidence: np.ndarray) -> np.ndarray:
+    """With its first two arguments, an `Expect`. The prior is fitted on the rows in `sample`."""
+    return fit_prior(scores[sample], evidence[sample])(scores)
 
 
 def fit_powers(votes: Votes, chances: np.ndarray, prior: np.ndarray, usual_prior: np.ndarray) -> np.ndarray:

@@ -118,7 +118,7 @@ def summary(poll: Poll) -> list[str]:
     sizes, counts = poll.votes.sizes, np.bincount(poll.votes.annotators, minlength=len(poll.names))
     busiest = ", ".join(f"{quoted(poll.names[at])} {counts[at]:,}" for at in np.argsort(-counts, kind="stable")[:12])
     lines = [
-        f"{len(poll.votes):,} votes, from {sizes.min():,} to {sizes.max():,} for a row",
+        f"{len(poll.votes):,} votes: {' to '.join(map(str, sorted({sizes.min(), sizes.max()})))} for a row",
         f"Annotators: {len(counts):,}. Their votes: {busiest}{', ...' * (len(counts) > 12)}",
     ]
     return lines + [f"The data's own labels count as the annotator {quoted(OWN_LABEL)}"] * (OWN_LABEL in poll.names)

@@ -168,7 +168,7 @@ def test_numbers_and_tags(read):
         (FILES["long.csv"] + "z,ann,cat\n", r"votes.csv, row 7: this vote is on the id 'z', which the data lacks"),
         (FILES["long.csv"] + "c,,cat\n", r"row 7: this vote has no annotator"),
         (FILES["long.csv"] + 'c,ann,"[""cat"", ""dog""]"\n', r"row 7: .* is a list of tags"),
-        ("id,annotator,label\n1,ann,cat\n2,bo,dog\n", r"No vote .* is on a row of the data"),
+        ("id,annotator,label\n1,ann,cat\n2,bo,dog\n", r"No vote is on a row of the data"),
         ("id,annotator,label\n", r"holds no votes"),
         ("id,who,label\na,ann,cat\na,bo,dog\n", r"no column 'annotator'"),
         ("ann,bo\ncat,dog\n", r"has 1 rows and no ids, but the data has 3"),

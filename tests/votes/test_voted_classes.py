@@ -81,6 +81,21 @@ def test_gold_that_no_vote_foretells_is_not_foretold():
     assert result.metrics["estimates"]["clean_after"]["value"] < 0.58
 
 
+def test_lone_votes_are_judged_by_the_features_or_not_at_all():
+    votes = crowd(TRUTH, {name: slipping(0.05, 3) for name in "abc"} | {"dice": slipping(2 / 3, 3)}, 1)
+    assert relabel(X, votes=votes).annotators.remarks.tolist() == ["spammer", "", "", ""]
+    alone = relabel(None, votes=votes)
+    assert alone.annotators.accuracy.isna().all()
+    assert not alone.changed.any()
+    assert "cannot be compared" in alone.metrics["warnings"][0]
+
+
+def test_confidence_holds_among_many_classes():
+    truth = np.random.default_rng(5).integers(0, 60, 500)
+    result = relabel(None, votes=crowd(truth, {name: slipping(0.3, 60) for name in "abcdef"}, 3))
+    assert abs(result.confidence.mean() - np.mean(result.labels == truth)) < 0.04
+
+
 def test_votes_are_not_for_a_network():
     with pytest.raises(InputError, match="Votes are repaired on features"):
         relabel(X, votes=VOTES, config="paper")

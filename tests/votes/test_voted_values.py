@@ -1,6 +1,9 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
+from commands import read_rows, run
 from crowds import crowd, scattering
 
 from keras_selfish import relabel
@@ -80,3 +83,23 @@ def test_tags_that_some_annotators_miss_are_kept():
     plain = votes.label.apply(lambda tags: pd.Series([tag in tags for tag in "wxyz"])).groupby(votes.id).mean() > 0.5
     assert np.sum(found != truth) < np.sum(plain.to_numpy() != truth) / 2
     assert result.annotators.set_index("annotator").confuses["d"].startswith("z as no z")
+
+
+@pytest.mark.parametrize(
+    ("labels", "noise"),
+    [(TRUTH.round(3) + 9, "decimal"), (np.where(TRUTH > 0, "a", np.where(X[:, 1] > 0, "b", "a|b")), "missed")],
+    ids=["numbers", "tags"],
+)
+def test_from_corrupt_to_export(tmp_path, monkeypatch, labels, noise):
+    monkeypatch.chdir(tmp_path)
+    pd.DataFrame({"u": X[:, 0], "v": X[:, 1], "label": labels})[:200].to_csv("right.csv", index=False)
+    making = ("--noise", noise, "--rate", 0.1, "--annotators", 6, "--gold", 30, "--paired")
+    assert "of 600 votes" in run("corrupt", "--data", "right.csv", "--out", "made", *making)
+    run("relabel", "--data", "made/data.csv", "--votes", "made/votes.csv", "--run", "run")
+    assert read_rows(tmp_path / "run/annotators.csv")[0]["annotator"] in ("annotator-5", "annotator-6")
+    run("evaluate", "--run", "run", "--truth", "made/truth.csv")
+    assert json.loads((tmp_path / "run/evaluation.json").read_text())["annotator_rank_correlation"] > 0.7
+    run("export", "--run", "run", "--out", "out")
+    exported = pd.read_csv("out/data.csv").label
+    assert np.mean(exported == labels[:200]) > 0.95
+    run("predict", "--run", "run", "--data", "right.csv", "--out", "new")

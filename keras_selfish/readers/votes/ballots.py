@@ -14,6 +14,8 @@ from keras_selfish.data.problems import Problems, quoted, some
 from keras_selfish.data.tables.cells import is_number, name_finder, value_text
 from keras_selfish.errors import InputError
 
+OBJECT = "votes"  # the source of votes that came from Python
+
 
 @dataclass(frozen=True)
 class Ballots:
@@ -36,7 +38,7 @@ class Ballots:
         rows = np.array([row_of.get(name, -1) for name in self.ids], np.int64)
         if len(rows) and rows.max() < 0:
             raise InputError(
-                f"No vote in {self.source} is on a row of the data: the votes have ids such as "
+                f"No vote is on a row of the data: {self.source} has ids such as "
                 f"{some(self.listed[:3])}, and the data such as {some(ids[:3])}. Give both the same column `id`."
             )
         for vote in np.flatnonzero(rows < 0).tolist():

@@ -16,7 +16,7 @@ from keras_selfish.labels import class_names, kinds
 from keras_selfish.labels import votes as polls
 from keras_selfish.readers.frames import ids_of, index_of
 from keras_selfish.readers.preparation import Preparation
-from keras_selfish.readers.votes.ballots import Ballots
+from keras_selfish.readers.votes.ballots import OBJECT, Ballots
 
 
 def rows_of(ballots: Ballots) -> dict[str, list[str]]:
@@ -100,6 +100,8 @@ def join(
     if gaps := np.sum(~both.has_label[count:]):
         console.say(f"{ballots.source}: votes without a label do not count ({gaps:,}).")
     labels, poll = polls.take_poll(both, own, gold, rows, ballots.annotators, merge=task != "auto")
+    if ballots.source == OBJECT and labels.scheme(gold).get("classes") == ["False", "True"]:
+        labels = dataclasses.replace(labels, values=np.array([False, True]))  # type: ignore[call-arg]
     return labels if array is None else _like_array(labels, array, poll.own), poll
 
 

@@ -17,7 +17,7 @@ from keras_selfish.data.tables.cells import cell_text, column_name, list_in
 from keras_selfish.errors import InputError
 from keras_selfish.readers.foreign import as_frame
 from keras_selfish.readers.votes import layouts, tools
-from keras_selfish.readers.votes.ballots import Ballots
+from keras_selfish.readers.votes.ballots import OBJECT, Ballots
 from keras_selfish.settings import DataSettings
 
 _MEMBERS = (".jsonl", ".json", ".csv")
@@ -98,7 +98,7 @@ def _from_archive(path: Path, settings: DataSettings) -> Ballots:
 def _from_object(votes: Any, settings: DataSettings) -> Ballots:
     import pandas
 
-    with reading("votes", "a table, or an array with a column for each annotator"):
+    with reading(OBJECT, "a table, or an array with a column for each annotator"):
         votes = as_frame(votes)
         if isinstance(votes, Mapping) or not hasattr(votes, "columns"):
             votes = pandas.DataFrame(votes.tolist() if np.ma.is_masked(votes) else votes)
@@ -126,7 +126,7 @@ def _as_table(columns: Iterable[tuple[str, Any]], rows: int, settings: DataSetti
         name = name if name and name not in cells else f"column {place}"
         cells[name], headers[name] = _texts(column), header
     places = {name: place for place, name in enumerate(cells)}
-    return Table(Path("votes"), cells, headers, {}, list(range(rows)), [Path("votes")] * rows, places=places)
+    return Table(Path(OBJECT), cells, headers, {}, list(range(rows)), [Path(OBJECT)] * rows, places=places)
 
 
 def _texts(column: Any) -> list[str]:

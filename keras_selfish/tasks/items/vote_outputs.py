@@ -2,7 +2,8 @@
 
 import dataclasses
 from abc import abstractmethod
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from keras_selfish.data.problems import some
 from keras_selfish.data.rows import chunks
 from keras_selfish.data.tables import write_table
 from keras_selfish.labels.votes import vote_text
+from keras_selfish.readers.evidence import lacks_features
 from keras_selfish.readers.truth import read_true_classes, read_true_values
 from keras_selfish.report import votes as page
 from keras_selfish.report.content import Figure, Report
@@ -28,6 +30,7 @@ from keras_selfish.tasks.items.state import from_arrays
 from keras_selfish.tasks.items.tag_outputs import TagOutputs
 from keras_selfish.tasks.items.troubles import Troubles
 from keras_selfish.tasks.items.value_outputs import Repairs
+from keras_selfish.tasks.items.voted_choices import VotedClasses, VotedTags
 from keras_selfish.tasks.items.voted_numbers import Raters
 from keras_selfish.tasks.outputs import Answers, Evolve, Findings, Outputs
 from keras_selfish.tasks.records import Outcome
@@ -40,6 +43,7 @@ _SAID = {
     annotators.CARELESS: "Careless, with far more errors than others",
     annotators.BIASED: "Biased, with numbers far higher or lower than others'",
     annotators.FEW_VOTES: "Too few votes to judge",
+    annotators.UNCHECKED: "Not judged, as nothing else speaks of their rows",
 }
 
 
@@ -51,9 +55,20 @@ class VoteOutputs(Outputs):
         assert self.data.poll is not None
         return self.data.poll
 
-    @property
     @abstractmethod
-    def grades(self) -> Grades: ...
+    def grade(self) -> Grades: ...
+
+    @cached_property
+    def grades(self) -> Grades:
+        """A vote that nothing is compared with always seems right, which is no grade."""
+        grades = self.grade()
+        if not lacks_features(self.data):
+            return grades
+        votes, compared = self.poll.votes, self.poll.votes.sizes > 1
+        compared[np.setdiff1d(np.arange(len(compared)), self.outcome.doubted)] = True
+        alone = votes.by_annotator(compared[votes.rows])[:-1] == 0
+        figures = {name: np.where(alone, np.nan, values) for name, values in grades.figures.items()}
+        return Grades(figures, np.where(alone, annotators.UNCHECKED, grades.remarks), grades.errors)
 
     @property
     @abstractmethod
@@ -82,7 +97,7 @@ class VoteOutputs(Outputs):
         named = {word: its for word, its in named.items() if its}
         sentences = [
             f"Votes: {len(self.poll.votes):,}. Annotators: {len(names):,}. "
-            + ("" if self.poll.own.all() else "A row that came with no label counts its changes from a plain vote. ")
+            + ("" if self.poll.own.all() else "Where no label came, given_label is the votes' majority or mean. ")
             + "Ask for more votes in the order of next_vote_rank.",
             *(f"{_SAID[word]}: {some(its)}." for word, its in named.items()),
         ]
@@ -149,7 +164,9 @@ class VoteOutputs(Outputs):
     @cached_property
     def _order(self) -> np.ndarray:
         """The worst first, and lastly those who cannot be judged."""
-        return np.lexsort((-self.grades.errors, self.grades.remarks == annotators.FEW_VOTES))
+        return np.lexsort(
+            (-self.grades.errors, np.isin(self.grades.remarks, (annotators.FEW_VOTES, annotators.UNCHECKED)))
+        )
 
     @cached_property
     def _counts(self) -> np.ndarray:
@@ -180,6 +197,8 @@ class VoteOutputs(Outputs):
 
 
 class ChoiceOutputs(VoteOutputs):
+    by_question: Callable[[np.ndarray], np.ndarray]
+
     @property
     @abstractmethod
     def beliefs(self) -> np.ndarray:
@@ -188,9 +207,8 @@ class ChoiceOutputs(VoteOutputs):
     @abstractmethod
     def name_of(self, question: int, answer: int) -> str: ...
 
-    @cached_property
-    def grades(self) -> Grades:
-        return annotators.grade_choices(self._votes, self.beliefs)
+    def grade(self) -> Grades:
+        return annotators.grade_choices(self._votes, self._yardstick)
 
     @cached_property
     def worth(self) -> np.ndarray:
@@ -198,10 +216,21 @@ class ChoiceOutputs(VoteOutputs):
 
     @cached_property
     def slips(self) -> list[list[Slip]]:
-        found = annotators.confusions(self._votes, self.beliefs.argmax(axis=2), self.beliefs.shape[2])
+        found = annotators.confusions(self._votes, self._yardstick.argmax(axis=2), self.beliefs.shape[2])
         return [
             [(self.name_of(at, true), self.name_of(at, said), share) for at, true, said, share in its] for its in found
         ]
+
+    @cached_property
+    def _yardstick(self) -> np.ndarray:
+        """Lone votes were repaired as if all annotators were alike, so their matrices are fitted here, to the model."""
+        if self.poll.compares or lacks_features(self.data):
+            return self.beliefs
+        rows, beliefs = self.outcome.doubted, self.beliefs.copy()
+        scores, votes = self.by_question(self.outcome.baseline[rows])[:, None], self._votes.of(rows)
+        expect = partial(model.expected_from, scores, votes.sample(beliefs[0].size))
+        beliefs[rows] = model.aggregate(votes, beliefs[rows], expect)[1]
+        return beliefs
 
     @cached_property
     def _votes(self) -> Votes:
@@ -210,6 +239,8 @@ class ChoiceOutputs(VoteOutputs):
 
 
 class VotedClassOutputs(ChoiceOutputs, ItemClassOutputs):
+    by_question = staticmethod(VotedClasses.by_question)
+
     @cached_property
     def beliefs(self) -> np.ndarray:
         labels, chances = self.data.labels, self.data.labels.without_ruled_out(self._posteriors(self.outcome))
@@ -232,9 +263,11 @@ class VotedClassOutputs(ChoiceOutputs, ItemClassOutputs):
 
 
 class VotedTagOutputs(ChoiceOutputs, TagOutputs):
+    by_question = staticmethod(VotedTags.by_question)
+
     @cached_property
     def beliefs(self) -> np.ndarray:
-        return np.stack([1 - self.chances, self.chances], axis=2)
+        return self.by_question(self.chances)
 
     def name_of(self, question: int, answer: int) -> str:
         return self.tag_names[question] if answer else f"no {self.tag_names[question]}"
@@ -252,9 +285,13 @@ class VotedNumberOutputs(VoteOutputs, NumberOutputs):
     def channel(self) -> Any:
         return from_arrays(Raters, self.notes.channel) if self.poll.compares else super().channel
 
-    @cached_property
-    def grades(self) -> Grades:
-        return annotators.grade_numbers(self.poll.votes, self.guesses[0], self.worth**2)
+    def grade(self) -> Grades:
+        """A lone vote can be held only against the model, whose own error then counts in the spread."""
+        if self.poll.compares or lacks_features(self.data):
+            return annotators.grade_numbers(self.poll.votes, self.guesses[0], self.worth**2)
+        expected, rows = self.guesses[0].copy(), self.outcome.doubted
+        expected[rows] = self.channel.scale.inverse(self.outcome.baseline[rows][:, 0])
+        return annotators.grade_numbers(self.poll.votes, expected, np.zeros(len(expected)))
 
     @cached_property
     def worth(self) -> np.ndarray:

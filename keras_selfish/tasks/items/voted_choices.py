@@ -46,8 +46,9 @@ class ChoiceReduction(VoteReduction):
     channel_type, e2l_type = Channels, ChoiceE2L
     of_tags: bool
 
+    @staticmethod
     @abstractmethod
-    def by_question(self, values: np.ndarray) -> np.ndarray:
+    def by_question(values: np.ndarray) -> np.ndarray:
         """From (..., width) to (..., questions, answers)."""
 
     @cached_property
@@ -73,7 +74,7 @@ class ChoiceReduction(VoteReduction):
 
         def expect(beliefs: np.ndarray, evidence: np.ndarray) -> np.ndarray:
             scores[:, 0] = self.by_question(leave_out(self._flat(beliefs)))
-            return model.fit_prior(scores[sample], evidence[sample])(scores)
+            return model.expected_from(scores, sample, beliefs, evidence)
 
         return self._flat(model.aggregate(votes, self._plain_beliefs[rows], expect, _ROUNDS_WITH_FEATURES)[1])
 
@@ -125,7 +126,7 @@ class ChoiceReduction(VoteReduction):
         beliefs, theirs = self._plain_beliefs, self.votes.of(trusted)
         if not len(theirs):
             return beliefs
-        taught = model.count_confusions(theirs, truth, 4.0)
+        taught = model.count_confusions(theirs, truth)
         hits = [
             (one.argmax(axis=2) == truth.argmax(axis=2)).sum()
             for one in (beliefs[trusted], taught.evidence(theirs, truth))
@@ -150,7 +151,8 @@ class ChoiceReduction(VoteReduction):
 class VotedClasses(ChoiceReduction):
     of_tags = False
 
-    def by_question(self, values: np.ndarray) -> np.ndarray:
+    @staticmethod
+    def by_question(values: np.ndarray) -> np.ndarray:
         return values[..., None, :]
 
     def head_of_keras_model(self, channel: Channels) -> tuple[np.ndarray, np.ndarray, str]:
@@ -160,7 +162,8 @@ class VotedClasses(ChoiceReduction):
 class VotedTags(ChoiceReduction):
     of_tags = True
 
-    def by_question(self, values: np.ndarray) -> np.ndarray:
+    @staticmethod
+    def by_question(values: np.ndarray) -> np.ndarray:
         return np.stack([1 - values, values], axis=-1)
 
     def head_of_keras_model(self, channel: Channels) -> tuple[np.ndarray, np.ndarray, str]:
