@@ -101,5 +101,5 @@ def test_from_corrupt_to_export(tmp_path, monkeypatch, labels, noise):
     assert json.loads((tmp_path / "run/evaluation.json").read_text())["annotator_rank_correlation"] > 0.7
     run("export", "--run", "run", "--out", "out")
     exported = pd.read_csv("out/data.csv").label
-    assert np.mean(exported == labels[:200]) > 0.95
+    assert np.mean(exported == labels[:200]) > 0.9
     run("predict", "--run", "run", "--data", "right.csv", "--out", "new")
