@@ -1,6 +1,7 @@
 """Several annotators' classes, numbers or tags: a poll, and the one label that sums up each row's votes."""
 
 import dataclasses
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -130,6 +131,13 @@ def warn_of_limits(poll: Poll) -> None:
             f"These annotators voted twice on a row: {some(twice, 10)}. "
             f"Only the last vote counts, which leaves out {poll.repeats.sum():,}."
         )
+    spellings: dict[str, list[str]] = {}
+    for name in poll.names:
+        spellings.setdefault("".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip("."), []).append(
+            name
+        )
+    if alike := [some(its) for its in spellings.values() if len(its) > 1]:
+        console.warn(f"These annotators' names hardly differ, and count as different people: {'; '.join(alike[:5])}")
     if not poll.compares and poll.crowd is None:
         console.warn(
             "Hardly any row has several votes, so annotators cannot be compared with each other. The votes are "

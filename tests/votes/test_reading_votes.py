@@ -140,6 +140,12 @@ def test_the_last_of_two_votes_counts_and_its_annotator_is_named(read):
     assert any("voted twice on a row: 'bo'" in warning for warning in warnings)
 
 
+def test_an_annotator_who_is_spelled_two_ways_is_named(read):
+    with console.collect_warnings() as warnings:
+        read(FILES["long.csv"] + "c,Ann,cat\n")
+    assert any("'ann', 'Ann'" in warning for warning in warnings)
+
+
 def test_the_datas_labels_are_a_vote_unless_they_come_from_the_votes(read):
     def own_votes(labels):
         data = "id,size,label\n" + "".join(f"{a},{ord(a)},{b}\n" for a, b in zip("abcd", labels.split(), strict=True))
@@ -173,6 +179,7 @@ def test_numbers_and_tags(read):
         ("id,who,label\na,ann,cat\na,bo,dog\n", r"no column 'annotator'"),
         ("ann,bo\ncat,dog\n", r"has 1 rows and no ids, but the data has 3"),
         ("id,annotator,pet,mood\na,ann,cat,sad\na,bo,dog,glad\n", r"data.columns.label"),
+        ("id,ann,bo,seen\na,cat,cat,May\nb,dog,fox,June\n", r"column 'seen' .* data.ignore=seen"),
         (None, r"do not exist"),
     ],
 )

@@ -1,6 +1,7 @@
 """Tables of votes: long, with a line for each vote, or wide, with a column for each annotator."""
 
 import fnmatch
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from keras_selfish.data.problems import Problems, quoted, some
 from keras_selfish.data.tables import Table
 from keras_selfish.data.tables.cells import cell_text, is_missing, nested_in
 from keras_selfish.errors import InputError
+from keras_selfish.labels.numbers import numbers_in
 from keras_selfish.readers.checks import check_ids
 from keras_selfish.readers.votes.ballots import Ballots
 
@@ -19,10 +21,13 @@ ANNOTATORS = (*(name + end for name in _PEOPLE for end in ("", "_id", "id", "_na
 IDS = (*(name + end for name in ("task", "item", "example", "row") for end in ("_id", "")), "id", "file")
 ANSWERS = ("label", "labels", "tags", "vote", "answer", "response", "rating", "choice", "class", "score", "value")
 OF_ROWS = ("text", "file", "object", "gold", "gold_label")  # columns that describe a row, and hold no votes
+_NOTES = ("note", "notes", "comment", "comments", "remark", "remarks")
 _LAYOUTS = "Votes need the columns id, annotator and label, or else a column for each annotator."
 
 
 def from_table(table: Table, ignore: str = "") -> Ballots:
+    if not len(table):
+        raise InputError(f"{table.path} holds no votes")
     for name in ("votes", "annotations", "labels"):
         if isinstance(nested_in(next(filter(None, table.get(name)), "")), dict):
             return _from_mappings(table, name)
@@ -134,6 +139,8 @@ def _from_wide(table: Table, ignore: str) -> Ballots:
     people = sorted((name for name in others if name not in unread), key=table.places.__getitem__)
     if len(people) < 2 or len(set(ids)) < len(ids) * 0.9:
         raise InputError(f"{table.path} has no column 'annotator'; its header is {_header(table)}. {_LAYOUTS}")
+    _check_alike(table, people)
+    console.say(f"Each of these columns of {table.path} is an annotator: {some(map(table.headers.get, people), 12)}.")
     lines, annotators, answers = [], [], []
     for name in people:
         gaps = set(filter(_is_gap, set(table[name])))
@@ -142,6 +149,22 @@ def _from_wide(table: Table, ignore: str) -> Ballots:
         annotators += [table.headers[name]] * len(filled)
         answers += np.array(table[name], object)[filled].tolist()
     return from_lines(table, ids, annotators, answers, naming, lines, ("label", *OF_ROWS))
+
+
+def _check_alike(table: Table, people: list[str]) -> None:
+    """A column of notes or of features shares no value with those of the annotators."""
+    values = {name: {cell for cell in set(table[name]) if not _is_gap(cell)} for name in people}
+    uses = Counter(cell for its in values.values() for cell in its)
+    if max(uses.values(), default=0) < 2 or any("|" in cell or nested_in(cell) is not None for cell in uses):
+        return
+    of_numbers = all(numbers_in([cell]) for cell, count in uses.items() if count > 1)
+    for name, its in values.items():
+        is_full = name in _NOTES or sum(map(bool, table[name])) > len(table) / 2
+        if is_full and all(uses[cell] == 1 for cell in its) and its and not (of_numbers and numbers_in(its)):
+            raise InputError(
+                f"The column {quoted(table.headers[name])} of {table.path} holds {some(sorted(its), 3)}, which no "
+                f"annotator gave. If it is no annotator, add {console.setting('data.ignore', table.headers[name])}."
+            )
 
 
 def _from_mappings(table: Table, column: str) -> Ballots:

@@ -177,9 +177,9 @@ class VoteOutputs(Outputs):
         order = self._order
         table = {"annotator": [self.poll.names[who] for who in order], "votes": self._counts[order]}
         table |= {name: [float(f"{one:.4g}") for one in values[order]] for name, values in self.grades.figures.items()}
-        table["remarks"] = ["; ".join(self._remarks(who)) for who in order]
+        table["remarks"] = [", ".join(self._remarks(who)) for who in order]
         if (slips := self.slips) is not None:
-            table["confuses"] = ["; ".join("{} as {} ({:.0%})".format(*one) for one in slips[who]) for who in order]
+            table["confuses"] = [", ".join("{} as {} ({:.0%})".format(*one) for one in slips[who]) for who in order]
         return table
 
     def _remarks(self, who: int) -> list[str]:
@@ -251,6 +251,15 @@ class VotedClassOutputs(ChoiceOutputs, ItemClassOutputs):
 
     def name_of(self, question: int, answer: int) -> str:
         return self.data.labels.names[answer]
+
+    def report(self, history: list[Outcome], evolve: Evolve) -> Report:
+        """With no features, no model evolves."""
+        report = super().report(history, evolve)
+        if not lacks_features(self.data):
+            return report
+        gallery: Any = report.gallery
+        card = dataclasses.replace(gallery.card, histories=lambda _: {})
+        return dataclasses.replace(report, gallery=dataclasses.replace(gallery, card=card))
 
     def _posteriors(self, outcome: Outcome) -> Any:
         """Each copy of a row has votes of its own."""
