@@ -11,6 +11,7 @@ from keras_selfish.errors import DivergedError, InputError, SelfishError
 
 if TYPE_CHECKING:
     from keras_selfish.api import load_run, relabel
+    from keras_selfish.estimator import SelfishClassifier
     from keras_selfish.evolve.evolver import Evolver
     from keras_selfish.evolve.support import Support
     from keras_selfish.models.saving import load_model
@@ -23,6 +24,7 @@ __all__ = [
     "FittedRun",
     "InputError",
     "Result",
+    "SelfishClassifier",
     "SelfishError",
     "Support",
     "load_model",
@@ -34,6 +36,7 @@ _MODULES = {
     "Evolver": "evolve.evolver",
     "FittedRun": "results",
     "Result": "results",
+    "SelfishClassifier": "estimator",
     "Support": "evolve.support",
     "load_model": "models.saving",
     "load_run": "api",

@@ -4,8 +4,9 @@ import sys
 import tempfile
 from collections.abc import Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from keras_selfish import backend, console
 from keras_selfish.data.rows import Rows
@@ -20,10 +21,8 @@ from keras_selfish.readers.votes.sources import read_votes
 from keras_selfish.results import FittedRun, Result, restoring
 from keras_selfish.runs.config import data_settings
 from keras_selfish.runs.folder import open_run, scales_arrays
+from keras_selfish.tasks.items.own_estimator import OwnEstimator, is_estimator
 from keras_selfish.tasks.recipe import Resources
-
-if TYPE_CHECKING:
-    import keras
 
 
 @console.speaking_python()
@@ -31,7 +30,7 @@ def relabel(
     x: Any,
     y: Any = None,
     gold: Any = None,
-    model: "keras.Model | None" = None,
+    model: Any = None,
     *,
     gold_label: Any = None,
     ids: Any = None,
@@ -53,12 +52,13 @@ def relabel(
     Args:
         x: Images or feature vectors, as an array or a `tf.data.Dataset`; a DataFrame; a sparse matrix; or a list of
             texts. None if there is only `pred_probs`.
-        y: Class labels (None, NaN or "" where there is none), or image-like labels of shape (N, H, W[, C]).
-            None if `x` is a `tf.data.Dataset` of (x, y) pairs.
+        y: Classes, numbers or lists of tags (None, NaN or "" where there is none), or image-like labels of shape
+            (N, H, W[, C]). None if `x` is a `tf.data.Dataset` of (x, y) pairs.
         gold: The rows whose labels are trusted, as a boolean mask, as row numbers, or as a part of a pandas index.
-            Class labels need none.
-        model: The primary model, untrained or trained. It sees `x` unscaled, unless it is a run's `primary.keras`.
-            Its weights are put back at the end.
+            Classes, numbers and tags need none.
+        model: A Keras model, untrained or trained, to be the primary. It sees `x` unscaled, unless it is a run's
+            `primary.keras`, and its weights are put back at the end. Or a scikit-learn estimator, whose out-of-fold
+            predictions join those of the run's own models.
         gold_label: The label that a person gave to each checked row, and None, NaN or "" elsewhere. Those rows are
             gold, and `y` keeps their labels from before the check, from which the run learns how labels go wrong.
         ids: A name for each row, for the files in `run`. A pandas index is the default.
@@ -91,7 +91,7 @@ def relabel(
         >>> relabel(x, y)
         Result(300 rows, 60 changed)
     """
-    _check_model(model)
+    model, estimator = _told_apart(model)
     named = {"data.backbone": backbone, "data.task": task, "classes.caution": caution}
     overrides = dict(settings or {}) | {key: value for key, value in named.items() if value}
     if super_epochs is not None:
@@ -105,23 +105,30 @@ def relabel(
         data = from_arrays(x, y, gold, ids, groups, scale, None, pred_probs, gold_label, reading.task, ballots)
         if model is not None:  # it has to be built on the rows that it will read
             data = with_features(data, reading, scale)
-        own = _as_given(model, data.x)
+        own, fitted = _as_given(model, data.x), None
+        if estimator is not None:
+            data = with_features(data, reading, scale)
+            fitted = OwnEstimator.fit(estimator, data, seed or 0, x)
+            data = fitted.with_out_of_fold(data, seed or 0, x)
         stack.enter_context(restoring(own))
         opened = stack.enter_context(
             open_run(folder, data=data, config=config, overrides=overrides, seed=seed, model=own, restart=restart)
         )
         loop = Loop(opened, stack.enter_context(Resources(opened.model)))
         conclusion = (publish if run else conclude)(loop, loop.run_all())
-        return Result.of(conclusion.outputs.answers(), conclusion.findings.metrics, FittedRun(conclusion.fitted))
+        return Result.of(
+            conclusion.outputs, conclusion.findings, FittedRun(replace(conclusion.fitted, estimator=fitted))
+        )
 
 
 @console.speaking_python()
-def load_run(run: str | Path, model: "keras.Model | None" = None) -> FittedRun:
+def load_run(run: str | Path, model: Any = None) -> FittedRun:
     """Open a finished run, to label new rows with it. Its data and gold are not needed.
 
     Args:
         run: The run's folder.
-        model: The model that the run began with. Only one that Keras cannot open in safe mode has to be given.
+        model: The model that the run began with. It has to be given only if Keras cannot open it in safe mode, or if
+            it is a scikit-learn estimator, which is then fitted to the run's rows again.
 
     Returns:
         A `FittedRun`, whose `predict(x, y=None)` gives a `Result`.
@@ -134,8 +141,8 @@ def load_run(run: str | Path, model: "keras.Model | None" = None) -> FittedRun:
         >>> load_run("runs/sides").predict(np.array([[-1.5, 0.0]])).labels.tolist()
         ['left']
     """
-    _check_model(model)
-    return FittedRun(open_fitted(Path(run).expanduser(), _as_given(model)))
+    model, estimator = _told_apart(model)
+    return FittedRun(open_fitted(Path(run).expanduser(), _as_given(model), estimator))
 
 
 def _as_given(model: Any, x: Rows | None = None) -> GivenModel | None:
@@ -147,6 +154,12 @@ def _as_given(model: Any, x: Rows | None = None) -> GivenModel | None:
     return as_given(model if x is None else build_on(model, x))
 
 
-def _check_model(model: object) -> None:
-    if model is not None and not ("keras" in sys.modules and isinstance(model, sys.modules["keras"].Model)):
-        raise InputError(f"model must be a keras.Model or None; received {type(model).__name__}.")
+def _told_apart(model: object) -> tuple[Any, Any]:
+    """A Keras model and a scikit-learn estimator, of which at least one is None."""
+    if model is None or ("keras" in sys.modules and isinstance(model, sys.modules["keras"].Model)):
+        return model, None
+    if not is_estimator(model):
+        raise InputError(
+            f"model must be a keras.Model, a scikit-learn estimator or None; received {type(model).__name__}."
+        )
+    return None, model

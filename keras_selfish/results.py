@@ -14,7 +14,8 @@ from keras_selfish.labels.kinds import KINDS
 from keras_selfish.loop import predict
 from keras_selfish.loop.fitted import Fitted
 from keras_selfish.models.given import GivenModel
-from keras_selfish.tasks.outputs import Answers
+from keras_selfish.report import notebook
+from keras_selfish.tasks.outputs import Answers, Findings, Outputs
 from keras_selfish.tasks.recipe import Resources
 
 if TYPE_CHECKING:
@@ -47,15 +48,20 @@ class Result:
     changed: np.ndarray
     metrics: dict[str, Any]
     # Not fields, so that code which builds or unpacks a result sees the five above.
-    _table: ClassVar[dict[str, Any] | None] = None
-    _annotators: ClassVar[dict[str, Any] | None] = None
+    _answers: ClassVar[Answers | None] = None
     _run: ClassVar["FittedRun | None"] = None
+    _summary: ClassVar[tuple[list[str], list[dict[str, str]]]] = ([], [])
 
     @classmethod
-    def of(cls, answers: Answers, metrics: dict[str, Any], run: "FittedRun") -> "Result":
-        result = cls(answers.labels, answers.confidence, answers.given_confidence, answers.changed, metrics)
-        vars(result).update(_table=answers.table, _annotators=answers.annotators, _run=run)
+    def of(cls, outputs: Outputs, found: Findings, run: "FittedRun") -> "Result":
+        answers = outputs.answers()
+        result = cls(answers.labels, answers.confidence, answers.given_confidence, answers.changed, found.metrics)
+        summary = found.sentences, notebook.first_suspects(answers.table, outputs.data)
+        vars(result).update(_answers=answers, _run=run, _summary=summary)
         return result
+
+    def _repr_html_(self) -> str:
+        return notebook.as_html(repr(self), self._summary[0], self.metrics.get("warnings", ()), self._summary[1])
 
     def __repr__(self) -> str:
         warnings = len(self.metrics.get("warnings", ()))
@@ -67,14 +73,25 @@ class Result:
         import pandas
 
         plain = {name: getattr(self, name) for name in ("confidence", "given_confidence", "changed")}
-        return pandas.DataFrame(self._table or plain).infer_objects()
+        return pandas.DataFrame((self._answers and self._answers.table) or plain).infer_objects()
 
     @property
     def annotators(self) -> "pandas.DataFrame | None":
         """The columns of `annotators.csv`, with the worst annotator first. None unless there were votes."""
         import pandas
 
-        return None if self._annotators is None else pandas.DataFrame(self._annotators)
+        columns = self._answers and self._answers.annotators
+        return None if columns is None else pandas.DataFrame(columns)
+
+    @property
+    def probabilities(self) -> np.ndarray | None:
+        """(N, classes): the belief in every class or tag, for every row. None for other labels, and above 800 MB."""
+        return self._answers.probabilities if self._answers else None
+
+    @property
+    def classes(self) -> np.ndarray | None:
+        """What each column of `probabilities` stands for."""
+        return self._answers.classes if self._answers else None
 
     def predict(self, x: Any, y: Any = None, *, ids: Any = None, pred_probs: Any = None, votes: Any = None) -> "Result":
         """Label new rows with the models behind this result. See `FittedRun.predict`."""
@@ -141,7 +158,7 @@ class FittedRun:
         # The user's own model gets its weights back each time, so nothing that was built on it can be kept.
         resources = Resources(fitted.model) if fitted.model and fitted.model.live is not None else self._resources
         with restoring(fitted.model), predict.prediction(fitted, read, resources) as (outputs, found, _):
-            return Result.of(outputs.answers(), found.metrics, self)
+            return Result.of(outputs, found, self)
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from keras_selfish.core.noise import NoiseModel, fit_noise
 _RATES = np.array([0.0005, 0.02, 0.06, 0.12, 0.2, 0.28, 0.37, 0.47, 0.6, 0.75])
 _MOST_RATE = 0.85  # of that at which labels say nothing
 _CLEAN = 0.25  # the prior chance that the labels hold no even noise; all other rates are alike
-_QUANTILE = 0.35  # of the rate's posterior: too low a rate repairs less, but too high a one does harm
+_QUANTILE = 0.42  # of the rate's posterior: too low a rate repairs less, but too high a one does harm
 _SKILL_BY_CHANCE = 8  # of log likelihood, above that of the classes' shares alone
 _LEAST_ROWS = 30
 _DRAWS = -np.log((np.arange(16) + 0.5) / 16)[:, None, None]  # of an exponential distribution

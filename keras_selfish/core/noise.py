@@ -141,6 +141,7 @@ def fit_noise(
     first = np.r_[np.full(depth, 7 / depth), centre[depth:]]
     if start:
         first[: depth + 2 + classes] = np.r_[start.weights, start.stay, start.likeness, start.bias]
+        first[len(first) - min(side**2, start.pairs.size) :] = start.pairs.ravel()[: side**2]
     bounds, options = np.c_[low, high] / unit[:, None], {"maxiter": _STEPS, "ftol": 1e-7}
     found = minimize(cost, first.clip(low, high) / unit, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     return unpack(found.x * unit)

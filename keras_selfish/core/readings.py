@@ -15,8 +15,9 @@ from keras_selfish.core.floor import fit_floor
 from keras_selfish.core.noise import NoiseModel, fit_noise
 from keras_selfish.core.self_training import FEW_CLASSES
 
-# The clarity at which both readings are equally likely.
-_OF_TABLES, _OF_CONTENT = 0.44, 0.2
+# Clarity is the share of the model's disagreements with the labels that only the bold reading explains, times how
+# well the model separates the classes. At these values of it, both readings are equally likely.
+_OF_TABLES, _OF_CONTENT = 0.39, 0.2
 _DOUBT = 0.1  # of that clarity, which multiplies the odds by e
 _MOST_LIKENESS = (0.75, 0.87), (0, 3)  # by separation: a weak model would explain all its errors by it
 _SHARED_MISTAKES = 0.5  # log odds by which a person's choice between two classes is weaker evidence than it seems
@@ -51,8 +52,12 @@ def fit_readings(scores: np.ndarray, given: np.ndarray, content: float = 0.0, se
     separation = float(recall[np.unique(given)].mean())
     if classes == 2 and self_trained:  # with two classes, likeness cannot be told from a sharper model
         bold = replace(bold, stay=bold.stay - _SHARED_MISTAKES)
-    clarity = _clarity(_wrong(bold, own, given), _wrong(cautious, scores, given), separation, given)
-    if classes > 2 and (most := float(np.interp(separation, *_MOST_LIKENESS))):
+    bold_rate = _wrong(bold, own, given)
+    further = max(0.0, bold_rate - _wrong(cautious, scores, given))
+    # In a table, two classes that get each other's labels alike are more likely to overlap than to have been swapped.
+    further = content * further + (1 - content) * min(further, _one_way(bold, belief.mean(axis=0)))
+    clarity = separation * further / (further + 1 - separation + 1e-9) * _beyond_chance(bold_rate, given)
+    if classes > 2 and (most := min(1, 4 * content) * float(np.interp(separation, *_MOST_LIKENESS))):
         bold = fit_noise(own, given, by_pair=True, most_likeness=most, start=bold)
     bold = replace(bold, weights=np.pad(bold.weights, (0, depth - own.shape[1])))
     rates = np.array([_wrong(model, scores, given) for model in (cautious, bold)])
@@ -69,14 +74,18 @@ def odds_for_keeping(scores: np.ndarray, given: np.ndarray) -> np.ndarray:
     return _MOST_KEEPING * max(0.0, 1 - believed) ** 2 - 2 * np.log(np.clip(2 * readings.recall, 1e-3, 1))
 
 
-def _clarity(bold_rate: float, cautious_rate: float, separation: float, given: np.ndarray) -> float:
-    """From 0 to 1: the share of the model's disagreements with the labels that only the bold reading explains.
+def _one_way(model: NoiseModel, shares: np.ndarray) -> float:
+    """The share of labels that go from one class to another beyond the rate at which they come back."""
+    if not model.pairs.size:
+        return 0.0
+    rates = model.transition() / model.transition().sum(axis=1, keepdims=True)
+    return float(shares @ np.maximum(rates - rates.T, 0).sum(axis=1))
 
-    It counts for less where the model is weak, and where the labels would be little better than chance. A model finds
-    clusters in any rows, whether or not the labels follow them.
-    """
-    further, by_chance = max(0.0, bold_rate - cautious_rate), 1 - np.square(np.bincount(given) / len(given)).sum()
-    return separation * further / (further + 1 - separation + 1e-9) * max(0, 1 - (bold_rate / (by_chance + 1e-9)) ** 4)
+
+def _beyond_chance(rate: float, given: np.ndarray) -> float:
+    """Falls to 0 where labels would say nothing. A model finds clusters in any rows, whatever their labels."""
+    by_chance = 1 - np.square(np.bincount(given) / len(given)).sum()
+    return float(max(0, 1 - (rate / (by_chance + 1e-9)) ** 4))
 
 
 def _wrong(model: NoiseModel, scores: np.ndarray, given: np.ndarray) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 
 from keras_selfish.core.frames import EXTRA_TREES, FOREST, LEFT_OUT, OUTSIDE, OWN, SMOOTH
 
-_OWN, _OUTSIDE, _LEFT_OUT, _BY_SIZE = range(4)
+_OWN, _OUTSIDE, _BY_SIZE = 0, 1, 3  # among the candidates
 
 
 @dataclass(frozen=True)
@@ -25,9 +25,9 @@ class Scores:
         candidates = _candidates(frames if len(frames) else np.zeros((1, *frames.shape[1:])), shares)
         centres = candidates.mean(axis=0)
         spreads, scales = (candidates - centres).std(axis=(0, 2)), np.ones(len(centres))
-        chances = np.exp(frames[:, OUTSIDE]) / np.exp(frames[:, OUTSIDE]).sum(axis=1, keepdims=True)
-        scales[_OUTSIDE] = chances.std(axis=0).mean() / (spreads[_OUTSIDE] + 1e-9) if len(frames) else 1
-        scales[_BY_SIZE] = spreads[_LEFT_OUT] / (spreads[_BY_SIZE] + 1e-9)
+        for one in (_OUTSIDE, _BY_SIZE) if len(given) else ():  # by the slope of a line from them to the labels
+            values = candidates[:, one] - centres[one]
+            scales[one] = max(0, values[np.arange(len(given)), given].sum()) / (np.square(values).sum() + 1e-9)
         used = np.array([_OUTSIDE]) if outside_alone else np.union1d(np.flatnonzero(spreads), [_OWN])
         return cls(shares, used, centres[used], scales[used].astype(np.float32))
 

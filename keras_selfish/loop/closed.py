@@ -47,7 +47,7 @@ class Loop:
                 loop = cls(run, resources, its_round)
                 if loop.cache(1).finished:
                     return loop
-        remedy = console.worded("Run `keras-selfish relabel` on it", "Call relabel with it as run=")
+        remedy = console.worded(f"Run `{console.command('relabel', run.folder)}`", "Call relabel with it as run=")
         raise InputError(f"The run in {run.folder} has no labels yet. {remedy} first.")
 
     def cache(self, number: int) -> Cache:

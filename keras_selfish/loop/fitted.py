@@ -26,6 +26,7 @@ from keras_selfish.runs import config as configs
 from keras_selfish.runs import format_2
 from keras_selfish.runs.manifest import FORMAT, require_known_format
 from keras_selfish.settings import Config
+from keras_selfish.tasks.items.own_estimator import OwnEstimator
 from keras_selfish.tasks.outputs import Evolve, Outputs
 from keras_selfish.tasks.recipe import Recipe, Resources
 from keras_selfish.tasks.records import Assessment, Member, Outcome, Trained
@@ -51,6 +52,7 @@ class Fitted:
     usual_rows: Arrays  # for `novelty`
     model: GivenModel | None
     metrics: dict[str, Any]  # of the run
+    estimator: OwnEstimator | None = None  # never stored, since that would take a pickle
 
     @classmethod
     def of(cls, loop: Loop, history: list[Outcome], outputs: Outputs, metrics: dict[str, Any]) -> "Fitted":

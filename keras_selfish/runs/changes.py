@@ -95,7 +95,8 @@ class _Command:
         if source is None:
             raise InputError(
                 f"The run in {self.folder} has to read its data again, and cannot find it. "
-                f"{console.worded('Give --data', 'Pass it')} again; results and verdicts are kept if it is the same."
+                f"{console.worded('Give it to relabel with --data', 'Pass it')} again; "
+                "results and verdicts are kept if it is the same."
             )
         earlier = self.old_data if before and not request.restart and _decodes_alike(before, settings) else None
         origin = dataclasses.replace(origin, warnings=inputs.decode(source, settings, self.expects, staged, earlier))

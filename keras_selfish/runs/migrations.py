@@ -1,5 +1,6 @@
 """Opening the manifest of an earlier format, or a torn one. No step's files change, and each move can be repeated."""
 
+import os
 import re
 import shutil
 from contextlib import suppress
@@ -29,7 +30,8 @@ def open_manifest(folder: Path, restart: bool) -> Manifest:
         if Ledger.of_run(folder).groups and not restart:
             raise InputError(
                 f"{folder / manifest.NAME} and its spare copy are damaged. Add "
-                f"{console.worded('--restart', 'restart=True')} to compute the run again; your verdicts are kept."
+                f"{console.worded('--restart to relabel', 'restart=True')} to compute the run again; "
+                "your verdicts are kept."
             )
         entry = _rebuilt(folder)
     found = _from_format_1(folder, entry) if entry["format"] == 1 else Manifest.from_json(entry)
@@ -116,9 +118,12 @@ def _record_files(ledger: Ledger, doubted_ids: list[str], all_ids: list[str]) ->
         "data": [f"data/{name}" for name in (decoded.MARKER, decoded.ARRAYS, ORIGIN, *arrays)],
         MODEL: [MODEL_FILE],
     }
+    written = (folder / IN_RUN).stat() if listed else None
     files.write_json(
         ledger.path, {group: [n for n in names if (folder / n).is_file()] for group, names in groups.items()}
     )
+    if written:  # a result that is newer than the list has been edited
+        os.utime(ledger.path, ns=(written.st_atime_ns, written.st_mtime_ns))
 
 
 def _tie_verdicts_to_rows(path: Path, data: Any) -> None:

@@ -97,7 +97,7 @@ def test_a_torn_manifest_is_made_again_with_all_results(classes, migrated):
 def test_torn_data_is_read_again(classes, stored_runs, restart):
     whole = (classes / "data" / "x.npy").read_bytes()
     (classes / "data" / "x.npy").write_bytes(whole[:200])
-    assert "Give --data again" in run("report", "--run", classes, expect=2)
+    assert "Give it to relabel with --data again" in run("report", "--run", classes, expect=2)
     with open_run(classes, data=str(stored_runs / "blobs.npz"), restart=restart):
         assert (classes / "data" / "x.npy").read_bytes() == whole
     assert (classes / "labels.csv").exists() != restart

@@ -33,6 +33,7 @@ from keras_selfish.tasks.records import Assessment, HeldOut
 
 _MEASUREMENTS = 24, 128  # columns of many values, between which a table comes to describe content
 _MANY_VALUES = 20
+_CONTENT_OF_PREDICTIONS = 0.25  # they may be of either, and a table has more to lose
 
 
 @dataclass(frozen=True)
@@ -154,7 +155,7 @@ class ClassReduction(Reduction):
     def _content(self, rows: np.ndarray) -> float:
         """From 0 to 1. A hundred measurements of a sound or a cell are much like an embedding of it."""
         if not self.is_table:
-            return float(self._self_trains)
+            return 1.0 if self._self_trains else _CONTENT_OF_PREDICTIONS
         values = 1 + np.count_nonzero(np.diff(np.sort(self.data.x[np.sort(rows[:500])], axis=0), axis=0), axis=0)
         measurements = len(np.unique(source_columns(self.data)[values >= _MANY_VALUES]))
         return float(np.interp(np.log1p(measurements), np.log1p(_MEASUREMENTS), (0, 1)))
