@@ -9,11 +9,16 @@ from commands import run
 
 from keras_selfish import files, relabel
 from keras_selfish.errors import InputError
+from keras_selfish.runs.folder import stored_task
 
 
 @pytest.fixture(autouse=True)
 def in_scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+def shell(line):
+    return run(*line.split())
 
 
 def houses(rows=300):
@@ -36,41 +41,25 @@ def review(*lines):
 def test_prices_from_corrupt_to_export():
     clean = houses()
     clean.to_csv("clean.csv", index=False)
-    run(
-        *[
-            "corrupt",
-            "--data",
-            "clean.csv",
-            "--task",
-            "regression",
-            "--noise",
-            "decimal",
-            "--rate",
-            "0.06",
-            "--out",
-            "noisy",
-        ]
-    )
+    shell("corrupt --data clean.csv --task regression --noise decimal --rate 0.06 --out noisy")
     given = pd.read_csv("noisy/data.csv").label
     assert np.sum(given == 10 * clean.label) == np.sum(given != clean.label) == 18
     assert "--task regression" in run("check", "--data", "noisy/data.csv")
-    assert "18 too large by a factor of 10" in run(
-        *["relabel", "--data", "noisy/data.csv", "--task", "regression", "--run", "run"]
-    )
+    assert "18 too large by a factor of 10" in shell("relabel --data noisy/data.csv --task regression --run run")
     found = pd.read_csv("run/labels.csv")
     assert found.label.equals(clean.label) and found.estimate.equals(clean.label)
     assert set(found.suspect_rank[given != clean.label]) == set(range(1, 19))
-    run(*["evaluate", "--run", "run", "--truth", "noisy/truth.csv"])
+    shell("evaluate --run run --truth noisy/truth.csv")
     scores = files.read_json(Path("run/evaluation.json"))
     assert scores["before"] == pytest.approx(np.sqrt(np.mean((given - clean.label) ** 2)))
     assert (scores["after"], scores["wrong_changed"], scores["right_changed"]) == (0, 18, 0)
 
     review((0, "correct", "12345"))
     run("relabel", "--run", "run")
-    run(*["export", "--run", "run", "--out", "repaired"])
+    shell("export --run run --out repaired")
     assert pd.read_csv("repaired/data.csv").label.tolist() == [12345, *clean.label[1:]]
     houses(600)[400:].drop(columns="label").to_csv("new.csv", index=False)
-    run(*["predict", "--run", "run", "--data", "new.csv", "--out", "new"])
+    shell("predict --run run --data new.csv --out new")
     new, truth = pd.read_csv("new/labels.csv"), houses(600).label[400:].to_numpy()
     assert 0.88 < np.mean((new.low <= truth) & (truth <= new.high)) < 1 and np.median(new.high / new.low) < 2.5
 
@@ -80,14 +69,12 @@ def test_tags_from_corrupt_to_export():
     names = np.array(["bird", "cat", "dog", "=owl"])
     clean = pd.DataFrame(x, columns=list("abcd")).assign(label=["|".join(sorted(names[row])) for row in tags])
     clean.to_csv("clean.csv", index=False)
-    run(*["corrupt", "--data", "clean.csv", "--noise", "symmetric", "--rate", "0.15", "--out", "noisy"])
-    run(*["suggest-gold", "--data", "noisy/data.csv", "--count", "60"])
+    shell("corrupt --data clean.csv --noise symmetric --rate 0.15 --out noisy")
+    shell("suggest-gold --data noisy/data.csv --count 60")
     gold = pd.read_csv("gold.csv")
     gold.assign(label=clean.label[gold.id].replace("", "[]").to_numpy()).to_csv("gold.csv", index=False)
-    assert "Measured on 60" in run(
-        *["relabel", "--data", "noisy/data.csv", "--set", "data.gold_table=gold.csv", "--run", "run"]
-    )
-    run(*["evaluate", "--run", "run", "--truth", "noisy/truth.csv"])
+    assert "Measured on 60" in shell("relabel --data noisy/data.csv --set data.gold_table=gold.csv --run run")
+    shell("evaluate --run run --truth noisy/truth.csv")
     scores = files.read_json(Path("run/evaluation.json"))
     assert scores["before"] < 0.88 and scores["after"] > 0.98
     by_tag, suspects = pd.read_csv("run/tags.csv"), pd.read_csv("run/suspects.csv")
@@ -96,7 +83,7 @@ def test_tags_from_corrupt_to_export():
 
     row = min(set(range(300)) - set(gold.id))
     review((row, "correct", "Dog|bird|cat"))
-    run(*["export", "--run", "run", "--out", "repaired"])
+    shell("export --run run --out repaired")
     repaired = pd.read_csv("repaired/data.csv").label.str.lstrip("'").replace("[]", "").fillna("")
     repaired = repaired.map(lambda cell: "|".join(sorted(cell.split("|"))))
     assert repaired[row] == "bird|cat|dog" and np.mean(repaired == clean.label) > 0.95
@@ -127,6 +114,12 @@ def test_predictions_alone():
     noisy = tags & (np.random.default_rng(1).random(tags.shape) > 0.2)
     result = relabel(None, noisy, pred_probs=x.clip(0, 1))
     assert result.labels.dtype == bool and np.mean(result.labels == tags) > 0.995
+
+
+def test_a_run_keeps_its_kind():
+    table = houses(60)
+    first = relabel(table[["area"]], table.label, task="regression", run="run")
+    assert stored_task(Path("run")) == first.metrics["task"] == "regression" and stored_task(Path("none")) == "auto"
 
 
 def test_no_network_takes_them():

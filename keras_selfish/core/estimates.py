@@ -86,9 +86,16 @@ def _terms(clues: np.ndarray, label: np.ndarray) -> np.ndarray:
     return np.column_stack([*plain, np.exp(-2 * (np.clip(label, -3, 3)[:, None] - _BUMPS) ** 2)])
 
 
+def fenced(truth: np.ndarray) -> np.ndarray:
+    """Gold's scores, with none so far from the others that one slip of the checker would decide a regression."""
+    low, high = np.quantile(truth, (0.1, 0.9)) if len(truth) else (0, 0)
+    reach = 4 * max(high - low, 2)
+    return np.clip(truth, low - reach, high + reach)
+
+
 def train_e2l(clues: np.ndarray, truth: np.ndarray, noise_share: float) -> NumberE2L:
     """From any number of gold rows, each without a label and perhaps again with its old one."""
-    clues, blank = clues.astype(float), np.isnan(clues[:, LABEL])
+    clues, blank, truth = clues.astype(float), np.isnan(clues[:, LABEL]), fenced(truth)
     e2l = NumberE2L(np.eye(_TERMS)[_BLANK_TERMS] * noise_share, np.zeros(_BLANK_TERMS))
     if blank.any():
         e2l = _with_blank_rows(e2l, clues[blank], truth[blank])

@@ -55,12 +55,13 @@ class Belief:
 class Channel:
     mean: np.ndarray  # (guesses, tags)
     unit: np.ndarray
+    middle: np.ndarray  # (tags,) the score half-way between a perfect guess with the tag and one without
     alone: Belief  # from the guesses
     partners: np.ndarray  # (tags, few) the tags that go most with or against each; itself where there are no more
     together: Belief  # from the guesses and the other tags
 
     def terms(self, guesses: np.ndarray) -> np.ndarray:
-        scores = ((guesses - self.mean) / self.unit).transpose(0, 2, 1)
+        scores = ((guesses - self.mean) / self.unit - self.middle).transpose(0, 2, 1)
         return np.concatenate([np.ones_like(scores[..., :1]), scores], axis=2)
 
     def with_others(self, terms: np.ndarray, given: np.ndarray) -> np.ndarray:
@@ -85,7 +86,7 @@ def fit_channel(guesses: np.ndarray, given: np.ndarray, caution: Caution) -> Cha
     # A perfect guess then differs by 1 between rows with and without the tag.
     unit = (guesses.std(axis=0) + 1e-4) / np.sqrt(share * (1 - share))
     nothing = Belief(np.empty((tags, 0)), np.empty((tags, 2)))
-    channel = Channel(guesses.mean(axis=0), unit, nothing, np.empty((tags, 0), int), nothing)
+    channel = Channel(guesses.mean(axis=0), unit, 0.5 - share, nothing, np.empty((tags, 0), int), nothing)
     terms = channel.terms(guesses)
     alone = _fit_belief(terms, given, count, caution)
     channel = replace(channel, alone=alone, partners=_partners(given - _expected(alone, terms)))
@@ -131,12 +132,13 @@ def _fit(terms: np.ndarray, given: np.ndarray, guesses: int, rates: np.ndarray |
     tags, _, count = terms.shape
     share = (given.sum(axis=1) + 0.5) / (given.shape[1] + 1)
     rest = count - 1 - guesses
-    widths = np.r_[10, np.full(guesses, 5.0), np.full(rest, 1.5), 1.2, 1.5]
+    widths = np.r_[2, np.full(guesses, 5.0), np.full(rest, 1.5), 1.2, 1.5]
     shared = np.r_[False, np.ones(guesses + min(rest, 1), bool), np.zeros(max(rest - 1, 0), bool), True, True]
-    start = np.r_[0, np.full(guesses, 8 / guesses), np.zeros(rest), 0, 0]
+    # Where the labels leave it open, a fit of the rates prefers a steep belief, and so the most noise.
+    start = np.r_[0, np.full(guesses, (14 if rates is None else 8) / guesses), np.zeros(rest), 0, 0]
     point = np.tile(start, (tags, 1))
     usual = logit(_USUAL_ERRORS * np.c_[np.ones(tags), np.minimum(2 * share, 1)] / _MOST_RATES)
-    point[:, 0], point[:, count:] = logit(share), usual
+    point[:, count:] = usual
     is_guess = np.isin(np.arange(count + 2), 1 + np.arange(guesses))
     free = count + 2 * (rates is None)
     for pace in np.geomspace(1, 0.4, 25 if rates is None else 15):

@@ -74,6 +74,8 @@ def read_labels(
         raise InputError(f"The new rows have a label each, but the run learnt {KINDS[like.kind].description}")
     checked = checked or [""] * len(cells)
     kind = kind_of(cells if any(cells) else checked, KINDS[like.kind].flag if like else task)
+    if task == "auto" and not like and array is not None and any(isinstance(one, list | tuple) for one in array[:100]):
+        kind = TagLabels if any(len(split_tags(cell)) > 1 for cell in set(cells)) else kind  # never a range
     if task == "auto" and not like:
         _tell_choice(kind, cells, where, problems)
     if like:
@@ -106,14 +108,15 @@ def paired_cells(checked: np.ndarray, name: str, cells: Sequence[str], task: str
     return checked_cells(label_cells(checked, name, task), cells, task)
 
 
-def label_array(y: Any) -> np.ndarray:
+def label_array(y: Any, task: str = "auto") -> np.ndarray:
     """Whatever the caller has, as an array. Rows that are collections of tags stay objects."""
     y = y.toarray() if hasattr(y, "toarray") else y.tolist() if np.ma.is_masked(y) and y.ndim == 1 else y
     if not isinstance(y, list | tuple):
         return np.asarray(y)
     with suppress(ValueError):
         array = np.asarray(y)
-        if array.ndim != 2 or array.shape[1] == 1 or array.dtype.kind == "f" or np.isin(array, (-1, 0, 1)).all():
+        column = array.shape[1:] == (1,) and task != TagLabels.flag
+        if array.ndim != 2 or column or (array.shape[1] > 1 and _are_flags(array)):
             # NumPy would turn a NaN among text into the word "nan".
             mixed = array.dtype.kind == "U" and not all(isinstance(value, str) for value in y)
             return np.array(y, object) if mixed else array
@@ -129,7 +132,15 @@ def label_cells(y: np.ndarray, name: str, task: str = "auto") -> list[str]:
         if np.isin(y[~blank], (0, 1)).all() and (task != "auto" or ((y == 1).sum(axis=1) > 1).any()):
             rows = zip((y == 1).astype(np.int8), blank, strict=True)
             return ["" if none else str(row.tolist()) for row, none in rows]
+    if task == NumberLabels.flag and y.size != len(y):
+        raise InputError(
+            f"{name} must hold one number for each row; its shape is {y.shape}. Repair one column at a time."
+        )
     return class_names.label_texts(y, name)
+
+
+def _are_flags(array: np.ndarray) -> bool:
+    return array.dtype.kind == "f" or bool(np.isin(array, (-1, 0, 1)).all())
 
 
 def _are_lists(counts: Counter[str]) -> bool:

@@ -57,7 +57,7 @@ def from_arrays(
     gold = frames.gold_by_index(gold, index)
     scores = None if probabilities is None else pred_probs.from_object(probabilities, x, index, ids)
     if is_tf_dataset(x):
-        y = None if y is None else kinds.label_array(y)
+        y = None if y is None else kinds.label_array(y, task)
         mask = None if gold is None else _as_array(gold, "gold")
         rows = len(y) if y is not None and y.ndim else mask.size if mask is not None and mask.dtype == bool else None
         x, own_y = drain(x, rows, with_labels=y is None and (not (like or votes) or has_labels(x)))
@@ -68,7 +68,7 @@ def from_arrays(
     task = kinds.KINDS[like.kind].flag if like else task
     pictures = foreign.picture_cells(x)
     y, problems, content = (
-        None if y is None else kinds.label_array(y),
+        None if y is None else kinds.label_array(y, task),
         Problems(),
         None if pictures else _content_of(x, like),
     )
@@ -91,7 +91,7 @@ def from_arrays(
     if gold_label is not None:
         if (y is None and not votes) or (y is not None and y.ndim > 2):
             raise InputError("gold_label is for class labels, numbers or tags. Mark other checked rows in gold.")
-        checked = kinds.label_array(gold_label)
+        checked = kinds.label_array(gold_label, task)
         checks.check_length("gold_label", len(checked) if checked.ndim else 0, len(x))
         pairs = kinds.paired_cells(checked, "gold_label", cells or (list(votes.cells) if votes else []), task)
         gold = gold | np.array([bool(text) for text in pairs])

@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from keras_selfish import console, files
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.errors import InputError
+from keras_selfish.labels.kinds import KINDS
 from keras_selfish.models.given import GivenModel
 from keras_selfish.runs import changes, decoded, manifest, pending
 from keras_selfish.runs import config as configs
@@ -110,6 +111,14 @@ def scales_arrays(folder: Path) -> bool:
     """Whether the model of the run in `folder` takes scaled rows, as that of a new run does."""
     entry = manifest.read_entry(folder)[0]
     return entry.get("scaled", True) if entry else True
+
+
+def stored_task(folder: Path) -> str:
+    """The value of `data.task` that keeps the kind of label of the run in `folder`; `auto` for a new run."""
+    with suppress(InputError, OSError, LookupError, TypeError):
+        entry = manifest.read_entry(folder)[0] or {}
+        return KINDS[files.read_json(folder / entry["rounds"][-1]["data"] / decoded.MARKER)["kind"]].flag
+    return "auto"
 
 
 def _require_free(folder: Path) -> None:

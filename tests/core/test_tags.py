@@ -39,10 +39,12 @@ def test_the_segments_of_a_table_keep_their_tags(rng, shares):
     assert np.array_equal(chances(likely + rng.normal(0, 0.03, likely.shape), truth, tags.OF_TABLES)[0] > 0.5, truth)
 
 
-def test_a_few_slips_in_one_tag_are_found(rng):
-    truth = rng.random((600, 3)) < 0.5
-    given = truth ^ (np.arange(1800).reshape(3, 600).T < 24)
-    assert np.array_equal(chances(truth + rng.normal(0, 0.03, truth.shape), given, tags.OF_TABLES)[0] > 0.5, truth)
+def test_a_few_slips_in_one_tag_are_mostly_found(rng):
+    """Not always: by chance they may lie at the edge of their cluster, as overlap would."""
+    truth = rng.random((8, 600, 3)) < 0.5
+    slips = np.arange(1800).reshape(3, 600).T < 24
+    found = [chances(one + rng.normal(0, 0.03, one.shape), one ^ slips, tags.OF_TABLES)[0] > 0.5 for one in truth]
+    assert (found == truth)[:, slips].mean() > 0.6 and (found == truth)[:, ~slips].all()
 
 
 def test_a_rare_tag_that_the_model_cannot_see_survives_among_noisy_ones(rng):

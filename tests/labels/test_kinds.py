@@ -154,6 +154,7 @@ def test_labels_go_back_in_the_form_that_they_came_in(y):
 def test_tags_from_python_objects():
     assert labels_of(sparse.csr_array(HOT)).given.tolist() == HOT.tolist()
     assert labels_of([("a", "b"), ("b", "c")]).names == labels_of([{"a"}, {"b", "c"}]).names == list("abc")
+    assert labels_of([[0, 1], [1, 2]]).names == list("012")
     labels = labels_of(pd.DataFrame(HOT, columns=list("wxyz")), [None, ["z"], None, []])
     assert [labels.of_row(row) for row in range(4)] == ["w", "z", "[]", "[]"]
     assert labels_of(HOT, [[0, 0, 0, 0], *[[np.nan] * 4] * 3]).paired.tolist() == [True, False, False, False]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from keras_selfish import console
-from keras_selfish.core.estimates import DIVISOR, NO_LABEL, ODDS_OUT, as_numbers
+from keras_selfish.core.estimates import DIVISOR, NO_LABEL, ODDS_OUT, as_numbers, fenced
 from keras_selfish.core.numbers import FACTORS
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.problems import some
@@ -38,6 +38,11 @@ class NumberOutputs(ValueOutputs):
     @property
     def best_guess(self) -> np.ndarray:
         return self.guesses[0]
+
+    def doubtful_gold(self) -> np.ndarray:
+        rows = np.flatnonzero(self.data.gold)
+        scores = self.channel.scale(self.data.labels.given[rows])
+        return rows[fenced(scores) != scores]
 
     def repair(self) -> Repairs:
         given, rows, scale = self.data.labels.given, self.open_rows, self.channel.scale

@@ -51,7 +51,16 @@ class NumberReduction(ValueReduction):
         return self.scale.targets(self.given[rows])[:, None].astype(np.float32)
 
     def truth(self, rows: np.ndarray) -> np.ndarray:
-        return self.scale(self.data.labels.given[rows])[:, None].astype(np.float32)
+        return self._trusted_scores[rows, None].astype(np.float32)
+
+    @cached_property
+    def _trusted_scores(self) -> np.ndarray:
+        scores, rows = (
+            self.scale(self.data.labels.given),
+            np.union1d(np.flatnonzero(self.data.gold), self.data.reviewed),
+        )
+        scores[rows] = estimates.fenced(scores[rows])
+        return scores
 
     def refine(self, leave_out: LeaveOut, frames: np.ndarray, rows: np.ndarray) -> np.ndarray:
         guesses = _guesses(frames, self.guessing_frames(frames, LEFT_OUT), self.scale)

@@ -20,7 +20,7 @@ from keras_selfish.tasks.items.value_outputs import Repairs, ValueOutputs
 from keras_selfish.tasks.outputs import Answers, Findings
 
 _SUSPECTS_OF_A_TAG = 100  # in `suspects.csv`, beside those that changed
-_PROBABILITIES_WRITTEN = 5_000_000
+_PROBABILITIES_WRITTEN = 2_000_000
 _TINY = 1e-12
 
 

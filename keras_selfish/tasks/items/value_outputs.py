@@ -66,6 +66,9 @@ class ValueOutputs(Outputs):
     def scores(self, rows: np.ndarray, truth: np.ndarray) -> Findings:
         """What this kind adds to an evaluation."""
 
+    def doubtful_gold(self) -> np.ndarray:
+        return np.empty(0, np.int64)
+
     @property
     def best_guess(self) -> np.ndarray:
         return self.repairs.labels
@@ -92,7 +95,7 @@ class ValueOutputs(Outputs):
 
     @cached_property
     def flags(self) -> dict[str, np.ndarray]:
-        return self.troubles.flags(np.empty(0, np.int64))
+        return self.troubles.flags(self.doubtful_gold())
 
     @cached_property
     def open_rows(self) -> np.ndarray:
