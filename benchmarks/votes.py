@@ -20,7 +20,7 @@ from keras_selfish.readers.arrays import from_arrays
 from keras_selfish.readers.features import with_features
 from keras_selfish.settings import DataSettings
 
-GOLD_ROWS, BUSY = 200, 20
+GOLD_ROWS, GOLD_DRAWS, BUSY = 200, 20, 20
 Answer = tuple[np.ndarray, np.ndarray, pd.Series]  # labels, confidence, and each annotator's quality
 
 
@@ -83,6 +83,18 @@ def classes(name: str, out: Path) -> list[list[str]]:
             [name, method, *map(percent, (right.mean(), right[1::2].mean(), confidence.mean())), f"{rank:.2f}"]
         )
     return lines
+
+
+def with_gold(out: Path) -> list[list[str]]:
+    """LabelMe, with other gold rows each time. The other rows are scored."""
+    (x, votes, truth), draws = read("labelme", out), []
+    plain = relabel(x, votes=votes).labels == truth
+    for seed in range(GOLD_DRAWS):
+        gold = np.random.default_rng(seed).permutation(len(truth)) < GOLD_ROWS
+        result = relabel(x, votes=votes, gold_label=np.where(gold, truth, None))
+        right, said = np.mean((result.labels == truth)[~gold]), result.metrics["estimates"]["clean_after"]
+        draws.append((plain[~gold].mean(), right, said["low"] <= right <= said["high"]))
+    return [list(map(percent, np.mean(draws, axis=0)))]
 
 
 def further_votes(out: Path) -> list[list[str]]:
@@ -172,6 +184,7 @@ def main(parts: tuple[str, ...], out: Path) -> None:
             ["Data", "Method", "% right", "on odd rows", "Mean confidence", "Rank correlation of annotators"],
             lambda: classes("labelme", out) + classes("sentiment", out),
         ),
+        "gold": (["% right", "With gold", "% of intervals that hold it"], partial(with_gold, out)),
         "further": (["Further votes", "% right"], partial(further_votes, out)),
         "ratings": (
             ["RMSE", "Mean vote", "Votes alone", "With features", "And gold", "% in interval", "With gold"],

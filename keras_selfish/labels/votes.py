@@ -133,9 +133,8 @@ def warn_of_limits(poll: Poll) -> None:
         )
     spellings: dict[str, list[str]] = {}
     for name in poll.names:
-        spellings.setdefault("".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip("."), []).append(
-            name
-        )
+        letters = "".join(unicodedata.normalize("NFKC", name).casefold().split())
+        spellings.setdefault(letters.rstrip("."), []).append(name)
     if alike := [some(its) for its in spellings.values() if len(its) > 1]:
         console.warn(f"These annotators' names hardly differ, and count as different people: {'; '.join(alike[:5])}")
     if not poll.compares and poll.crowd is None:

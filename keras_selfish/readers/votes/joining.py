@@ -101,7 +101,7 @@ def join(
         console.say(f"{ballots.source}: votes without a label do not count ({gaps:,}).")
     labels, poll = polls.take_poll(both, own, gold, rows, ballots.annotators, merge=task != "auto")
     if ballots.source == OBJECT and labels.scheme(gold).get("classes") == ["False", "True"]:
-        labels = dataclasses.replace(labels, values=np.array([False, True]))  # type: ignore[call-arg]
+        labels = dataclasses.replace(labels, values=np.array([False, True]))  # type: ignore[arg-type]
     return labels if array is None else _like_array(labels, array, poll.own), poll
 
 

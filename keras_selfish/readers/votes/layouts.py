@@ -170,7 +170,9 @@ def _check_alike(table: Table, people: list[str]) -> None:
 def _from_mappings(table: Table, column: str) -> Ballots:
     """Each row has a cell such as `{"ann": "cat", "bo": "dog"}`."""
     _, ids, naming = ids_of_lines(table)
-    lines, annotators, answers = [], [], []
+    lines: list[int] = []
+    annotators: list[str] = []
+    answers: list[str] = []
     for line, cell in enumerate(table[column]):
         if not isinstance(votes := nested_in(cell or "{}"), dict):
             raise InputError(f"{table.where(line)}: {column} must map annotators to their labels; it is {quoted(cell)}")

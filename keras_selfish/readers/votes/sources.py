@@ -135,4 +135,4 @@ def _texts(column: Any) -> list[str]:
     except TypeError:  # lists of tags
         codes, values = np.arange(len(column)), column
     texts = [cell_text(sorted(value, key=str) if isinstance(value, set | frozenset) else value) for value in values]
-    return np.array([*map(str.strip, texts), ""], object)[codes].tolist()  # type: ignore[no-any-return]
+    return np.array([*map(str.strip, texts), ""], object)[codes].tolist()

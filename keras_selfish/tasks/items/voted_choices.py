@@ -132,7 +132,7 @@ class ChoiceReduction(VoteReduction):
             for one in (beliefs[trusted], taught.evidence(theirs, truth))
         ]
         if hits[1] - hits[0] > 3 * np.sqrt(truth[:, :, 0].size - hits[0]):
-            return softmax(taught.evidence(self.votes), axis=2)  # type: ignore[no-any-return]
+            return softmax(taught.evidence(self.votes), axis=2)
         return beliefs
 
     def _shares(self, votes: Votes) -> np.ndarray:
