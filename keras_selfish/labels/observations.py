@@ -13,7 +13,9 @@ from keras_selfish.data.rows import Rows
 from keras_selfish.files import Arrays
 
 _SMALL = ("mjd", "band", "zero_point", "sky", "noise", "template_noise", "fwhm", "saturation", "offset")
-_LARGE = ("psf", "variance")
+_PLANES = ("variance", "difference")
+_LARGE = ("psf", *_PLANES)
+_OPTIONAL = ("anchor", "template_scale")
 
 
 @dataclass(frozen=True)
@@ -37,24 +39,30 @@ class Observations:
     columns: dict[str, np.ndarray] = field(default_factory=dict)  # the user's own, by header as typed: (N,) str
     # (N, 5) of an alert's own source: x, y, RA, Dec and the pixel size in degrees. It places a stamp that has no WCS.
     anchor: np.ndarray | None = None
+    template_scale: np.ndarray | None = None  # (N,) what 1 in the template file's unit is in the science file's
+    difference: Rows | None = None  # (N, H, W) the survey's own or by stated PSFs, in units of `noise`; 0 where unknown
+
+    def flux_ratio(self, row: int) -> float:
+        """Of a constant star in the stored science image to the stored template, by the zero points; else NaN."""
+        scale = np.nan if self.template_scale is None else self.template_scale[row]
+        return float(scale * self.template_noise[row] / self.noise[row])
 
     def framed(self, corners: np.ndarray, size: Sequence[int]) -> Self:
         """Of a window of `size` on each row, from its corner: y and x."""
-        variance = None if self.variance is None else sizes.framed(self.variance, corners, size)
+        planes: dict[str, Any] = {name: sizes.framed(rows, corners, size) for name, rows in self._present(_PLANES)}
         anchor = None if self.anchor is None else self.anchor - np.pad(corners[:, ::-1], [(0, 0), (0, 3)])
-        return dataclasses.replace(self, offset=self.offset + corners[:, ::-1], variance=variance, anchor=anchor)
+        return dataclasses.replace(self, offset=self.offset + corners[:, ::-1], anchor=anchor, **planes)
 
     def of_rows(self, rows: np.ndarray, follow: Callable[[Rows], Rows]) -> Self:
         """Of some rows, or copies of them. `follow` does the same for a large array."""
         fields: dict[str, Any] = {name: getattr(self, name)[rows] for name in _SMALL}
-        fields |= {name: follow(values) for name in _LARGE if (values := getattr(self, name)) is not None}
+        fields |= {name: values[rows] for name, values in self._present(_OPTIONAL)}
+        fields |= {name: follow(values) for name, values in self._present(_LARGE)}
         return dataclasses.replace(self, **fields, columns={name: cells[rows] for name, cells in self.columns.items()})
 
     def save(self, folder: Path) -> tuple[dict[str, Any], Arrays]:
-        large = {name: rows for name in _LARGE if (rows := getattr(self, name)) is not None}
-        entry = {name: storage.save_rows(rows, folder, name) for name, rows in large.items()}
-        arrays = {f"observed_{name}": getattr(self, name) for name in _SMALL}
-        arrays |= {} if self.anchor is None else {"observed_anchor": self.anchor}
+        entry = {name: storage.save_rows(rows, folder, name) for name, rows in self._present(_LARGE)}
+        arrays = {f"observed_{name}": values for name, values in self._present(_SMALL + _OPTIONAL)}
         arrays |= {f"column_{number}": cells for number, cells in enumerate(self.columns.values())}
         return entry | {"columns": list(self.columns)}, arrays
 
@@ -62,5 +70,8 @@ class Observations:
     def open(cls, entry: Mapping[str, Any], arrays: Arrays, folder: Path) -> Self:
         fields: dict[str, Any] = {name: arrays[f"observed_{name}"] for name in _SMALL}
         fields |= {name: storage.open_rows(entry[name], folder) for name in _LARGE if name in entry}
-        fields["anchor"] = arrays.get("observed_anchor")
+        fields |= {name: arrays.get(f"observed_{name}") for name in _OPTIONAL}
         return cls(**fields, columns={name: arrays[f"column_{number}"] for number, name in enumerate(entry["columns"])})
+
+    def _present(self, names: Sequence[str]) -> list[tuple[str, Any]]:
+        return [(name, values) for name in names if (values := getattr(self, name)) is not None]

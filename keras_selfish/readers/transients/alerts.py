@@ -115,7 +115,7 @@ class Alerts:
             raise InputError(f"{one.file} changed while it was read")
         alert = read_alert(packet)
         corner, size = _window(alert)
-        pair = pairs.window_of(pairs.join(alert.science, alert.template), corner, size)
+        pair = pairs.window_of(pairs.join(alert.science, alert.template, alert.difference), corner, size)
         return dataclasses.replace(pair, anchor=(*one.position, *alert.sky, alert.pixel))
 
 

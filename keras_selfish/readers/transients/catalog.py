@@ -189,6 +189,8 @@ def _stored_pair(data: Dataset[SourceLabels], row: int) -> Pair:
         sky=seen.sky[row],
         anchor=Pair.anchor if seen.anchor is None else tuple(seen.anchor[row]),
         variance=None if seen.variance is None else seen.variance[rows][0, :height, :width],
+        template_scale=np.nan if seen.template_scale is None else seen.template_scale[row],
+        difference=None if seen.difference is None else seen.difference[rows][0, :height, :width],
     )
 
 

@@ -14,7 +14,8 @@ Packet = dict[str, Any]
 
 _AVRO, _PARQUET = b"Obj\x01", b"PAR1"
 _SUFFIXES = (".avro", ".parquet", ".parq", ".pq")
-_FIELDS = ("candid", "objectId", "candidate", "diaSourceId", "diaSource", "cutoutScience", "cutoutTemplate")
+_ROLES = ("Science", "Template", "Difference")
+_FIELDS = ("candid", "objectId", "candidate", "diaSourceId", "diaSource", *(f"cutout{role}" for role in _ROLES))
 _FOOTER_BYTES = 2**22
 
 

@@ -31,7 +31,8 @@ class Spool:
         self._exposures: list[Exposure] = []
         self._skies: list[float] = []
         self._anchors = np.zeros((count, 5))
-        self._planes: dict[tuple[str, int], int] = {}  # where a row's PSF or variance starts in the file
+        self._scales = np.zeros(count)
+        self._planes: dict[tuple[str, int], int] = {}  # where a row's PSF or other plane starts in the file
         self._psf_side = 0
 
     def add(self, pair: Pair, at_common_depth: bool = False) -> None:
@@ -47,8 +48,8 @@ class Spool:
         self.file.write(pair.pixels.tobytes() + pair.wcs_text.encode("ascii"))
         self._exposures.append(dataclasses.replace(pair.exposure, psf=None))
         self._skies.append(pair.sky)
-        self._anchors[row] = pair.anchor
-        for name, plane in (("psf", pair.exposure.psf), ("variance", pair.variance)):
+        self._anchors[row], self._scales[row] = pair.anchor, pair.template_scale
+        for name, plane in (("psf", pair.exposure.psf), ("variance", pair.variance), ("difference", pair.difference)):
             if plane is not None:
                 self._planes[name, row] = self.file.tell()
                 self.file.write(np.array(plane.shape, np.int32).tobytes() + plane.astype(np.float32).tobytes())
@@ -78,7 +79,9 @@ class Spool:
             noise=noises[:, 0],
             template_noise=noises[:, 1] / self._factors(template_depth),
             psf=self._psfs() if self._psf_side else None,
-            variance=self._variances() if any(name == "variance" for name, _ in self._planes) else None,
+            variance=self._stored_planes("variance"),
+            difference=self._stored_planes("difference"),
+            template_scale=None if np.isnan(self._scales).all() else self._scales,
             columns=columns,
             anchor=None if np.isnan(self._anchors).all() else self._anchors,
             **stated,
@@ -93,12 +96,14 @@ class Spool:
         centred = (np.pad(psf, [((side - length) // 2,) for length in psf.shape]) for psf in planes)
         return write_rows(self.folder / "psf.npy", (count, side, side), np.float32, centred)
 
-    def _variances(self) -> Rows:
+    def _stored_planes(self, name: str) -> Rows | None:
+        if all(name != stored for stored, _ in self._planes):
+            return None
         groups, parts = group_by_size(self.sizes), []
         for number, rows in enumerate(groups):
             size = self.sizes[rows].max(axis=0).tolist()
-            planes = (resized(self._plane("variance", row)[None], size) for row in rows.tolist())
-            parts.append(write_rows(self.folder / f"variance-{number + 1}.npy", (len(rows), *size), np.float32, planes))
+            planes = (resized(self._plane(name, row)[None], size) for row in rows.tolist())
+            parts.append(write_rows(self.folder / f"{name}-{number + 1}.npy", (len(rows), *size), np.float32, planes))
         return parts[0] if len(parts) == 1 else GroupedRows(parts, groups, len(self.sizes))
 
     def _plane(self, name: str, row: int) -> np.ndarray:

@@ -35,6 +35,7 @@ class Alert:
     brighter: bool  # than in the template
     magnitude: float  # of the difference, by the survey's PSF fit
     window: int  # the side of the part that a model sees
+    difference: Image | None = None  # the survey's own subtraction, where fluxes can be measured on it
 
 
 def id_of(packet: Packet) -> str:
@@ -126,7 +127,17 @@ def _rubin(packet: Packet, science: Image, template: Image, sky: tuple[float, fl
         brighter=not (flux <= 0 or _field(source, "isNegative", "is_negative")),
         magnitude=31.4 - 2.5 * math.log10(abs(flux)) if flux else math.nan,  # the flux is in nJy
         window=_RUBIN_WINDOW,
+        difference=_difference(packet, science),
     )
+
+
+def _difference(packet: Packet, science: Image) -> Image | None:
+    """An alert can do without: its fluxes then come from its other two stamps."""
+    try:
+        difference = _stamp(packet, "Difference")
+    except InputError:
+        return None
+    return difference if difference.pixels.shape == science.pixels.shape else None
 
 
 def stamp_bytes(packet: Packet, role: str) -> bytes:

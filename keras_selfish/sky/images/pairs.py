@@ -14,8 +14,10 @@ from keras_selfish.sky.images import alignment
 from keras_selfish.sky.images.alignment import Mismatch
 from keras_selfish.sky.images.heatmaps import find_peaks
 from keras_selfish.sky.images.normalise import MAX_SIGMA, normalise_with_levels
+from keras_selfish.sky.images.photometry import matched_template, template_scale
 
 ALIGN_HINT = "`keras-selfish cutout` aligns frames that have a WCS"
+_MATCH_ERROR = 0.2  # of the template's light in a pixel, which is a few percent of a star's flux
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Pair:
     sky: float = np.nan
     variance: np.ndarray | None = None  # (H, W) in units of the noise squared, 0 where unknown
     anchor: tuple[float, ...] = (np.nan,) * 5  # see `Observations.anchor`
+    template_scale: float = np.nan  # see `Observations.template_scale`
+    difference: np.ndarray | None = None  # (H, W) the survey's own or by stated PSFs, in units of the noise, 0 where unknown
 
 
 def read_cutout(spec: Path) -> Image:
@@ -59,8 +63,8 @@ def make_pair(science: Image, template: Image) -> Pair:
     return replace(pair, stars=stars)
 
 
-def join(science: Image, template: Image) -> Pair:
-    """Two images that are known to share a grid."""
+def join(science: Image, template: Image, difference: Image | None = None) -> Pair:
+    """Images that are known to share a grid. A `difference` is in the science image's unit."""
     images, skies, noises = zip(*(normalise_with_levels(image.pixels) for image in (science, template)), strict=True)
     pixels = np.stack(images, axis=-1)
     pixels[np.isnan(pixels).any(axis=-1)] = np.nan
@@ -70,7 +74,26 @@ def join(science: Image, template: Image) -> Pair:
     if science.variance is not None and noises[0] > 0:
         variance = np.nan_to_num(science.variance / noises[0] / noises[0]).clip(0, MAX_SIGMA**2).astype(np.float32)
     agree = bool(science.wcs and template.wcs)
-    return Pair(pixels, noises, text, agree, False, oddities, science.exposure, skies[0], variance)
+    scale = template_scale(science.exposure, template.exposure)
+    pair = Pair(pixels, noises, text, agree, False, oddities, science.exposure, skies[0], variance)
+    pair = replace(pair, template_scale=scale)
+    if noises[0] > 0 and difference is not None:
+        return replace(pair, difference=_in_sigmas(difference.pixels, noises[0]))
+    psfs = template.exposure.psf, science.exposure.psf
+    if noises[0] > 0 and scale > 0 and psfs[0] is not None and psfs[1] is not None:
+        return _subtracted(pair, matched_template(pixels[..., 1], psfs[0], psfs[1]) * scale * noises[1] / noises[0])
+    return pair
+
+
+def _subtracted(pair: Pair, static: np.ndarray) -> Pair:
+    """Stated PSFs match less well than a survey's own kernel, so the variance grows with the light that is taken out."""
+    variance = np.ones_like(static) if pair.variance is None else np.where(pair.variance > 0, pair.variance, 1)
+    variance = (variance + np.square(_MATCH_ERROR * static)).astype(np.float32)
+    return replace(pair, difference=_in_sigmas(pair.pixels[..., 0] - static, 1), variance=variance)
+
+
+def _in_sigmas(pixels: np.ndarray, noise: float) -> np.ndarray:
+    return np.nan_to_num(pixels / noise, posinf=0, neginf=0).clip(-MAX_SIGMA, MAX_SIGMA).astype(np.float32)
 
 
 def window_of(pair: Pair, corner: np.ndarray, size: np.ndarray) -> Pair:
@@ -82,6 +105,7 @@ def window_of(pair: Pair, corner: np.ndarray, size: np.ndarray) -> Pair:
         wcs_text=world.cut_wcs(pair.wcs_text, corner),
         exposure=replace(pair.exposure, offset=tuple(corner + pair.exposure.offset)),
         variance=None if pair.variance is None else pair.variance[window],
+        difference=None if pair.difference is None else pair.difference[window],
     )
 
 

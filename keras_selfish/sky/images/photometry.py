@@ -5,13 +5,36 @@ then looks just like a deeper exposure.
 """
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
+
+from keras_selfish.sky.files.exposure import Exposure
 
 _BRIGHT = 2.0  # sigma per pixel, after smoothing
 _LEAST_SNR = 20  # of a flux that is compared
 _FEWEST_PAIRS = 20
 _STEADIER = 0.8  # how much less the ratio must scatter in the files' units than in units of noise
 _LARGEST_FACTOR = 5
+_WIENER = 1e-4  # the power under which a PSF's frequencies are not restored
+
+
+def template_scale(science: Exposure, template: Exposure) -> float:
+    """What a flux of 1 in the template is in the science image, by their zero points. NaN if they cannot tell."""
+    if science.band and template.band and science.band != template.band:
+        return np.nan
+    return 10 ** (0.4 * (science.zero_point - template.zero_point))
+
+
+def matched_template(template: np.ndarray, own_psf: np.ndarray, wanted_psf: np.ndarray) -> np.ndarray:
+    """The template with another PSF, by a Wiener filter. Both PSFs are centred images with odd sides."""
+    margin = max(*own_psf.shape, *wanted_psf.shape) // 2
+    padded = np.pad(np.nan_to_num(template, posinf=0, neginf=0), margin, "edge")
+    own, wanted = (
+        fft.rfft2(np.roll(np.pad(psf, [(0, a - b) for a, b in zip(padded.shape, psf.shape, strict=True)]),
+                          [-(side // 2) for side in psf.shape], (0, 1)))
+        for psf in (own_psf, wanted_psf)
+    )
+    kernel = wanted * own.conj() * (1 + _WIENER) / (np.abs(own) ** 2 + _WIENER)
+    return fft.irfft2(fft.rfft2(padded) * kernel, padded.shape)[margin:, margin:][: len(template), : template.shape[1]]
 
 
 def flux_ratio(pixels: np.ndarray) -> float:

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from keras_selfish.sky.sources import flags
+from keras_selfish.sky.sources.hosted import hosted_flux
 from keras_selfish.sky.subtraction.psf import NARROWEST, USUAL_BETA, WIDEST, Psf, stamps
 
 _REACH = 20  # pixels around a source that are fitted
@@ -23,6 +24,8 @@ _NEIGHBOURS, _NEIGHBOUR_SNR = 2, 4.0
 _SHOT = 0.03  # variance per unit of signal where there is no variance plane: a sky of about 1,000 electrons
 _MODEL_ERROR = 0.02
 _HOST_ERROR = 0.04  # of the host's light under a source, which no blurred template matches exactly
+_HOST_SNR = 5.0
+_RESIDUAL_SHARE = 0.1  # of a subtracted star's light that may be left in one pixel
 _PLACE_ERROR = 0.5  # pixels, of the position that a heat map gives
 _FARTHEST = 2.0  # sigma from the place and width that are expected
 _BETAS = (2.5, USUAL_BETA, 6.0, 20.0)
@@ -51,6 +54,7 @@ class Flux:
     fwhm: float
     misfit: float  # chi squared
     sharp: bool
+    sharpness: float  # see `flags.sharpness`; what a subtracted star leaves behind does not count
     dipole: bool
     ratio: tuple[float, float]  # as in `Seeing`, with its error
 
@@ -103,15 +107,37 @@ class Cutout:
         weight = np.average(self._weights, weights=profile + 1e-30)
         around = stamps(change.reshape(self._science.shape), place, flags.RADIUS) * max(math.sqrt(weight), 1 / 1.5)
         snr = stamps(self._significance(change, seeing.fwhm), place, math.ceil(1.5 * seeing.fwhm) + 1)
+        static = (self._bases[:, :_COPIES] @ fit.factors[:_COPIES]).clip(0)
+        clean = change / np.sqrt(1 + _SHOT * static + np.square(_RESIDUAL_SHARE * static))
         return Flux(
             value=fit.factors[-4],
             error=math.hypot(math.sqrt(fit.covariance[-4, -4] * level), _HOST_ERROR * self._host(fit, profile)),
             fwhm=math.exp(fit.shape[2]),
             misfit=squares.sum(),
             sharp=flags.sharpness(around, seeing.narrowest)[0] > flags.SHARP,
+            sharpness=flags.sharpness(stamps(clean.reshape(self._science.shape), place, flags.RADIUS), seeing.narrowest)[0],
             dipole=flags.is_dipole(snr)[0],
             ratio=(fit.factors[:_COPIES].sum(), math.sqrt(fit.covariance[:_COPIES, :_COPIES].sum())),
         )
+
+    def on_lone_host(self, found: Flux, seeing: Seeing) -> Flux:
+        """`found`, with a better flux if the source lies on most of the light that the template shows.
+
+        Nothing else then ties the template's copies down, and the source fits their light with less noise.
+        """
+        template, weights = (one.reshape(self._science.shape) for one in (self._bases[:, 0], self._weights))
+        snr = self._significance(template, seeing.fwhm)
+        power = np.square(snr) * (snr > _HOST_SNR)
+        distance = np.hypot(self._x - self._position[0], self._y - self._position[1])
+        on_host = power[distance < max(1, seeing.fwhm / 2)].any() and min(template.shape) > 1
+        if not on_host or power[distance < 2 * seeing.fwhm].sum() < power.sum() / 2:
+            return found
+        if seeing.ratio_scatter > seeing.ratio:  # unknown, so a star that brightened looks like a deeper exposure
+            return dataclasses.replace(found, error=math.hypot(found.error, found.value))
+        pair, psf = np.dstack([self._science, template]), Psf(seeing.fwhm, seeing.beta)
+        ratio = seeing.ratio, seeing.ratio_scatter
+        value, error = hosted_flux(pair, weights, self._position, psf, max(seeing.scatter, 0.01), ratio)
+        return dataclasses.replace(found, value=value, error=error)
 
     def _fit(self, bases: np.ndarray, seeing: Seeing, steps: int) -> _Fit:
         """Gauss-Newton steps on the place and the width, which lean on what is known where the light is faint."""
@@ -156,6 +182,16 @@ class Cutout:
 
     def _profile(self, shape: np.ndarray, beta: float) -> np.ndarray:
         return Psf(math.exp(shape[2]), beta).at(self._x - shape[0], self._y - shape[1]).ravel()
+
+
+def forced_flux(
+    difference: np.ndarray, variance: np.ndarray, psf: np.ndarray, position: tuple[float, float]
+) -> tuple[float, float]:
+    """The flux at `position` in a difference image, and its error. `psf` is a centred image; 0 marks a masked pixel."""
+    offsets = np.indices(difference.shape) - np.reshape(position[::-1], (2, 1, 1))
+    profile = ndimage.map_coordinates(psf.astype(float), offsets + len(psf) // 2) * (difference != 0)
+    power = np.sum(np.square(profile)) + 1e-30
+    return float(np.sum(profile * difference) / power), math.sqrt(np.sum(np.square(profile) * variance)) / power
 
 
 def learn_seeing(sources: Iterable[Cutout], usual: Seeing) -> Seeing:

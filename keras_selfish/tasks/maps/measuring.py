@@ -9,15 +9,17 @@ import numpy as np
 
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.labels.base import Position
+from keras_selfish.labels.observations import Observations
 from keras_selfish.labels.sources import SourceLabels, nearest
 from keras_selfish.settings import MapSettings
 from keras_selfish.sky.sources import sightings
-from keras_selfish.sky.sources.flux import Cutout, Flux, Seeing, learn_seeing
+from keras_selfish.sky.sources.flux import Cutout, Flux, Seeing, forced_flux, learn_seeing
 from keras_selfish.sky.subtraction.psf import stamps
 from keras_selfish.tasks.maps.discoveries import Discoveries, vetoes
 from keras_selfish.tasks.maps.objects import Listing
 
 _SNR_STEPS = (5, 10, 20)
+_ZERO_POINT_ERROR = 0.02  # of the flux ratio that two zero points give
 _KNOWN_SCATTER = 0.07  # of a FWHM that a file states, since surveys define it in different ways
 
 
@@ -35,7 +37,36 @@ def seeing_in(labels: SourceLabels, row: int, usual: Seeing) -> Seeing:
 
 
 def measure(data: Dataset[SourceLabels], row: int, position: Position, usual: Seeing) -> Flux:
-    return _cutout(data, row, position).measure(seeing_in(data.labels, row, usual))
+    """By the fit of the two images, which gives the flags. `photometry` then gives the best flux."""
+    return _cutout(data, row, position).measure(_with_ratio(data.labels, row, usual))
+
+
+def photometry(data: Dataset[SourceLabels], row: int, position: Position, usual: Seeing, found: Flux) -> Flux:
+    seen = data.labels.observations
+    if seen and (forced := _on_difference(seen, row, position)):
+        return dataclasses.replace(found, value=forced[0], error=forced[1])
+    return _cutout(data, row, position).on_lone_host(found, _with_ratio(data.labels, row, usual))
+
+
+def _with_ratio(labels: SourceLabels, row: int, usual: Seeing) -> Seeing:
+    seeing, ratio = seeing_in(labels, row, usual), labels.observations.flux_ratio(row) if labels.observations else 0
+    return dataclasses.replace(seeing, ratio=ratio, ratio_scatter=_ZERO_POINT_ERROR * ratio) if ratio > 0 else seeing
+
+
+def _on_difference(seen: Observations, row: int, position: Position) -> tuple[float, float] | None:
+    """A survey knows its PSFs from a whole frame of stars, which no fit to one cutout can equal."""
+    if seen.difference is None or seen.psf is None:
+        return None
+    rows = np.array([row])
+    difference, psf = seen.difference[rows][0], seen.psf[rows][0]
+    if not (difference.any() and psf.any()):
+        return None
+    # The survey's centroid is better than a heat map's peak, which on a dipole lies on the bright lobe.
+    if seen.anchor is not None and math.dist(own := tuple(seen.anchor[row, :2]), position) <= max(2, seen.fwhm[row] / 2):
+        position = own
+    variance = np.ones_like(difference) if seen.variance is None else seen.variance[rows][0]
+    of_template = np.nan_to_num(seen.flux_ratio(row)) ** 2
+    return forced_flux(difference, np.where(variance > 0, variance, 1) + of_template, psf, position)
 
 
 def discoveries(

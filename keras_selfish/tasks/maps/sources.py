@@ -29,7 +29,8 @@ from keras_selfish.tasks.maps.stand_ins import with_stand_ins
 
 MATCH_PIXELS = 2.0
 _FLOOR = 0.01
-_SHARP_SHARE = 0.01  # of its strength that a sharp candidate keeps
+_SHARP_SHARE = 0.01  # of its strength that the sharpest candidate keeps
+_SHARP_BY_CHANCE = 2.0  # sigma; each further one costs a factor of e, so a clear source survives a few
 _JUDGED_EDGE = 0.1  # of a rendered source: how far around its place a verdict speaks
 _WEAK, _MOST_WEAK = 0.1, 3  # of the peaks under this strength, a cutout lists only so many
 
@@ -48,7 +49,11 @@ class Sources(Objects):
             data.labels.has_catalogue,
             data.labels.stand_ins,
         )
-        self._flux = functools.cache(lambda row, position: measuring.measure(data, row, position, seeing or Seeing()))
+        usual = seeing or Seeing()
+        self._fit = functools.cache(lambda row, place: measuring.measure(data, row, place, usual))
+        self._flux = functools.cache(
+            lambda row, place: measuring.photometry(data, row, place, usual, self._fit(row, place))
+        )
         self._table = functools.cache(lambda found: measuring.discoveries(data, found, self._flux, settings))
 
     def traits(self) -> Arrays:
@@ -161,9 +166,12 @@ class Sources(Objects):
         return [*self._table(found).write(folder), folder / "doubtful.csv", images]
 
     def _unless_sharp(self, candidate: Candidate) -> Candidate:
-        if candidate.strength < _WEAK or not self._flux(candidate.row, candidate.position).sharp:
-            return candidate
-        return dataclasses.replace(candidate, strength=_SHARP_SHARE * candidate.strength)
+        if self._settings.sharp_by_degree:
+            excess = self._fit(candidate.row, candidate.position).sharpness - _SHARP_BY_CHANCE
+            share = max(_SHARP_SHARE, np.exp(-max(excess, 0)))
+        else:
+            share = _SHARP_SHARE if candidate.strength >= _WEAK and self._fit(candidate.row, candidate.position).sharp else 1
+        return dataclasses.replace(candidate, strength=float(share * candidate.strength))
 
     def _strength(self, heat: np.ndarray) -> np.ndarray:
         """Summing around a pixel keeps the strength of a source whose place is uncertain."""

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import keras
@@ -10,7 +12,7 @@ import tensorflow as tf
 from scipy import ndimage
 
 from keras_selfish.data.rows import ComputedRows, Rows, chunks
-from keras_selfish.data.splits import Split
+from keras_selfish.data.splits import Split, assign_folds, random_stream
 from keras_selfish.labels.sources import CHANNELS
 from keras_selfish.models.finder import corrector
 from keras_selfish.models.subtraction import Subtraction
@@ -33,6 +35,18 @@ _BLOCK_VALUES = 2**18
 
 class TrustedRecipe(MapRecipe):
     primary_name = "finder"
+
+    @cached_property
+    def splits(self) -> list[Split]:
+        """A primary that trains on a blank label learns to overlook the object that it misses. Not all of them may."""
+        splits = super().splits
+        if not self.settings.cross_fit or len(splits) < 2:
+            return splits
+        doubted = splits[0].doubted
+        blank = doubted[self.objects.counts[doubted] == 0]
+        rng = random_stream(self.config.seed, "blank rows")
+        folds = assign_folds(self.data.groups[blank], np.zeros(len(blank)), len(splits), rng)
+        return [replace(split, unseen=np.union1d(split.unseen, blank[folds == n])) for n, split in enumerate(splits)]
 
     def workload(self, split: Split) -> Workload:
         examples = len(self.example_rows(split))
