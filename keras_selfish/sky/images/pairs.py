@@ -81,7 +81,7 @@ def join(science: Image, template: Image, difference: Image | None = None) -> Pa
         return replace(pair, difference=_in_sigmas(difference.pixels, noises[0]))
     psfs = template.exposure.psf, science.exposure.psf
     if noises[0] > 0 and scale > 0 and psfs[0] is not None and psfs[1] is not None:
-        return _subtracted(pair, matched_template(pixels[..., 1], psfs[0], psfs[1]) * scale * noises[1] / noises[0])
+        return _subtracted(pair, matched_template(images[1], psfs[0], psfs[1]) * scale * noises[1] / noises[0])
     return pair
 
 
@@ -89,7 +89,10 @@ def _subtracted(pair: Pair, static: np.ndarray) -> Pair:
     """Stated PSFs match less well than a survey's own kernel, so the variance grows with the light that is taken out."""
     variance = np.ones_like(static) if pair.variance is None else np.where(pair.variance > 0, pair.variance, 1)
     variance = (variance + np.square(_MATCH_ERROR * static)).astype(np.float32)
-    return replace(pair, difference=_in_sigmas(pair.pixels[..., 0] - static, 1), variance=variance)
+    difference = pair.pixels[..., 0] - static
+    known = difference[np.isfinite(difference)]
+    level = np.median(known) if len(known) else 0  # a host biases the sky of each image by itself
+    return replace(pair, difference=_in_sigmas(difference - level, 1), variance=variance)
 
 
 def _in_sigmas(pixels: np.ndarray, noise: float) -> np.ndarray:
