@@ -15,6 +15,8 @@ from keras_selfish.sky.files.fits import Image, decode_image
 from keras_selfish.sky.files.wcs_cards import wcs_text
 
 _MAX_STAMP_PIXELS = 1024**2
+# The FWHM of our usual Moffat profile, over that of a Gaussian with the same noise-equivalent area.
+_MOFFAT_PER_GAUSSIAN = 0.81
 _ZTF_BANDS = {1: "g", 2: "r", 3: "i"}
 _ZTF_REACH = 31  # pixels from the source to each edge of a stamp, unless the frame ends first
 _ZTF_PIXEL = 1.012 / 3600  # degrees
@@ -73,7 +75,8 @@ def _ztf(packet: Packet, science: Image, template: Image, sky: tuple[float, floa
         raise InputError("has stamps that were padded or enlarged, so the place of its source is unknown")
     if np.isnan(position).any() and (sides == 2 * _ZTF_REACH + 1).all():
         position = np.full(2, float(_ZTF_REACH))
-    fwhm = _number(source, "fwhm") * _number(source, "seeratio")  # the first is the source's own width
+    # The source's own width, times that of the difference image over it. Both are those of a Gaussian.
+    fwhm = _MOFFAT_PER_GAUSSIAN * _number(source, "fwhm") * _number(source, "seeratio")
     exposure = Exposure(
         mjd=as_mjd(_number(source, "jd")),
         band=_ZTF_BANDS.get(source.get("fid"), ""),
@@ -113,6 +116,7 @@ def _rubin(packet: Packet, science: Image, template: Image, sky: tuple[float, fl
         science.exposure,
         mjd=as_mjd(_number(source, "midpointMjdTai", "midPointTai")),
         band=str(_field(source, "band", "filterName") or ""),
+        fwhm=_MOFFAT_PER_GAUSSIAN * science.exposure.fwhm,
     )
     moving = _identifier(source.get("ssObjectId"))
     return Alert(

@@ -24,6 +24,7 @@ _NEIGHBOURS, _NEIGHBOUR_SNR = 2, 4.0
 _SHOT = 0.03  # variance per unit of signal where there is no variance plane: a sky of about 1,000 electrons
 _MODEL_ERROR = 0.02
 _HOST_ERROR = 0.04  # of the host's light under a source, which no blurred template matches exactly
+_PSF_ERROR = 0.01  # of a flux that is measured with a stated PSF
 _HOST_SNR = 5.0
 _RESIDUAL_SHARE = 0.1  # of a subtracted star's light that may be left in one pixel
 _PLACE_ERROR = 0.5  # pixels, of the position that a heat map gives
@@ -191,7 +192,16 @@ def forced_flux(
     offsets = np.indices(difference.shape) - np.reshape(position[::-1], (2, 1, 1))
     profile = ndimage.map_coordinates(psf.astype(float), offsets + len(psf) // 2) * (difference != 0)
     power = np.sum(np.square(profile)) + 1e-30
-    return float(np.sum(profile * difference) / power), math.sqrt(np.sum(np.square(profile) * variance)) / power
+    flux = float(np.sum(profile * difference) / power)
+    return flux, math.hypot(math.sqrt(np.sum(np.square(profile) * variance)) / power, _PSF_ERROR * flux)
+
+
+def expected_error(science: np.ndarray, psf: Psf, position: np.ndarray) -> float:
+    """Of the flux of a faint source at `position`, from the sky's noise and the light that is there."""
+    lines, columns = np.ogrid[: len(science), : science.shape[1]]
+    profile, signal = psf.at(columns - position[0], lines - position[1]), _blur(science, 0.6).clip(0)
+    host = np.sum(profile * signal) / np.sum(profile**2)
+    return math.hypot(np.sum(profile**2 / (1 + _SHOT * signal)) ** -0.5, _HOST_ERROR * host)
 
 
 def learn_seeing(sources: Iterable[Cutout], usual: Seeing) -> Seeing:

@@ -28,7 +28,7 @@ def by_injection(
         return None
     rows = np.resize(rng.permutation(rows), min(count, 4 * len(rows)))
     snr = np.exp(rng.uniform(np.log(injection.SNR_BINS[0]), np.log(injection.SNR_BINS[-1]), len(rows)))
-    positions, inject = stand_ins.injected(data, rows, snr, seeing, _accepted(search.listing), rng)
+    positions, inject = stand_ins.injected(data, rows, snr, seeing, _accepted(search.listing), rng, against_host=True)
     trial = stand_ins.with_rows(data, rows, inject, list(map(data.labels.positions_in, rows)), keep=False)
     accepted = _accepted(list_of(trial))
     found = [nearest(accepted.get(place, []), (x, y)) is not None for place, (x, y) in enumerate(positions.tolist())]

@@ -23,11 +23,13 @@ _ZERO_POINT_ERROR = 0.02  # of the flux ratio that two zero points give
 _KNOWN_SCATTER = 0.07  # of a FWHM that a file states, since surveys define it in different ways
 
 
-def seeing_of(data: Dataset[SourceLabels]) -> Seeing:
+def seeing_of(data: Dataset[SourceLabels], rows: np.ndarray | None = None) -> Seeing:
+    """From the sources of `rows`, or of all rows."""
     labels = data.labels
     stated = labels.observations.fwhm[labels.observations.fwhm > 0] if labels.observations else np.empty(0)
     usual = Seeing(float(np.median(stated))) if len(stated) else Seeing()
     order = np.random.default_rng(0).permutation(len(labels.rows))
+    order = order if rows is None else order[np.isin(labels.rows[order], rows)]
     return learn_seeing((_cutout(data, labels.rows[one], tuple(labels.positions[one])) for one in order), usual)
 
 

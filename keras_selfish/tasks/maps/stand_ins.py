@@ -12,7 +12,7 @@ from keras_selfish.data.sizes import GroupedRows
 from keras_selfish.data.splits import random_stream, spread_groups
 from keras_selfish.labels.sources import SourceLabels
 from keras_selfish.sky.sources import injection
-from keras_selfish.sky.sources.flux import Seeing
+from keras_selfish.sky.sources.flux import Seeing, expected_error
 from keras_selfish.sky.subtraction.psf import Psf
 from keras_selfish.tasks.maps import measuring
 
@@ -66,10 +66,12 @@ def injected(
     seeing: Seeing,
     others: dict[int, list[tuple[float, float]]],
     rng: np.random.Generator,
+    against_host: bool = False,
 ) -> tuple[np.ndarray, Change]:
     """A place in each row, and what adds a source there. Half are on the template's light, and none is near another.
 
-    The S/N is that of a matched filter on the science image's sky.
+    The S/N is that of a matched filter on the science image's sky. With `against_host`, it is the flux over an error
+    that includes the light already there, as in a run's list.
     """
     labels, positions, psfs, seeds = data.labels, np.empty((len(rows), 2)), [], rng.integers(2**31, size=len(rows))
     for place, row in enumerate(rows[:, None]):
@@ -91,6 +93,8 @@ def injected(
     def inject(place: int, pair: np.ndarray) -> np.ndarray:
         science, psf = pair[..., 0].copy(), psfs[place]
         flux = snr[place] / np.linalg.norm(psf.stamp(12))
+        if against_host:
+            flux = snr[place] * expected_error(science, psf, positions[place])
         injection.add_source(science, psf, positions[place], flux, 0.03, np.random.default_rng(seeds[place]))
         return np.stack([science * (pair[..., 0] != 0), pair[..., 1]], axis=-1)
 

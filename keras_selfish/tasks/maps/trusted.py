@@ -16,8 +16,11 @@ from keras_selfish.data.splits import Split, assign_folds, random_stream
 from keras_selfish.labels.sources import CHANNELS
 from keras_selfish.models.finder import corrector
 from keras_selfish.models.subtraction import Subtraction
+from keras_selfish.sky.sources.injection import varied
+from keras_selfish.sky.subtraction.psf import Psf
 from keras_selfish.tasks.costs import Workload
-from keras_selfish.tasks.maps.augment import add_artefacts, jumble, orientations, over_flips, vary_sky
+from keras_selfish.tasks.maps import measuring
+from keras_selfish.tasks.maps.augment import add_artefacts, add_sources, jumble, orientations, over_flips, vary_sky
 from keras_selfish.tasks.maps.calibration import Trials
 from keras_selfish.tasks.maps.recipe import MapRecipe, frames_as_channels
 from keras_selfish.tasks.networks import Predict
@@ -27,6 +30,7 @@ from keras_selfish.tasks.training import Batch, Lesson
 _GOLD_BLANK_EMPHASIS = 3.0  # how much more often a blank gold row is drawn: nothing else shows a blank for certain
 _MOST_COMPLETE = 0.9
 _LATER_SHARE = 1 / 3  # of the epochs and the rate, in a super-epoch that goes on from trained weights
+_MOST_INJECTED = 0.6  # share of the cutouts that get a source, where the catalogue has none
 _MOST_VISITS = 3  # of one row in an epoch
 _FULL_EPOCH_PIXELS = 40 * 40  # larger cutouts get shorter epochs, down to a quarter
 _GAIN_QUANTILE = 0.05  # of draws of gold, in which E2L may fail to gain
@@ -110,12 +114,13 @@ class TrustedRecipe(MapRecipe):
         blank = counts[rows] == 0
         # A blank row outside gold says the less, the less complete the catalogue is.
         chances = np.where(blank, np.where(trusted, _GOLD_BLANK_EMPHASIS, completeness), 1)
-        limits = np.cumsum(chances)
+        limits, inject = np.cumsum(chances), self._injector(rows)
 
         def load(items: np.ndarray, rng: np.random.Generator) -> Batch:
             places = np.searchsorted(limits, rng.uniform(0, limits[-1], len(items)))
             x, heat = self.data.x[rows[places]], self.objects.given(rows[places])
             if self._of_sky:
+                x = inject(rows[places], x, heat, rng)
                 x = add_artefacts(vary_sky(x, heat, rng), self.settings.artefact_share, rng)
             sure = np.maximum(trusted[places].reshape(-1, 1, 1, 1), self.objects.known_empty(rows[places]))
             y = self._targets(rows[places], heat, 1, np.where(sure, 1, completeness))
@@ -125,6 +130,23 @@ class TrustedRecipe(MapRecipe):
         share = 1 if previous is None or self.config.train.restart else _LATER_SHARE
         epochs = math.ceil(share * self.config.train.epochs)
         return Lesson("gold and given labels", np.arange(length), load, epochs, rate_scale=share)
+
+    def _injector(self, rows: np.ndarray) -> Callable[..., np.ndarray]:
+        """What adds sources to a batch and its heat maps. A few dozen real ones show too little of what one can be."""
+        wanted = self.settings.injected_sources if self.objects.has_positions else 0
+        lacking = 1 - self.objects.counts[rows].sum() / max(wanted, 1)
+        if not wanted or lacking <= 0:
+            return lambda batch, x, heat, rng: x
+        usual = measuring.seeing_of(self.data, rows)
+
+        def inject(batch: np.ndarray, x: np.ndarray, heat: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+            chosen = rng.random(len(batch)) < _MOST_INJECTED * lacking
+            seeings = (measuring.seeing_in(self.data.labels, row, usual) for row in batch)
+            psfs = [varied(Psf(one.fwhm, one.beta), rng) if take else None for one, take in zip(seeings, chosen, strict=True)]
+            add_sources(x := np.array(x), heat, psfs, self.settings.sigma, rng)
+            return x
+
+        return inject
 
     def _completeness(self, split: Split) -> float:
         """The share of objects that the train rows' labels hold, if those rows are as full as gold."""
