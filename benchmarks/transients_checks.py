@@ -7,14 +7,12 @@ from typing import Any
 import click
 import numpy as np
 from astropy.io import fits
-from scipy.special import expit
 
 from benchmarks import transients_data as data
 from benchmarks.harness import out_option, percent, print_table, real_data, remembered
 from keras_selfish.backend import start_quietly
 from keras_selfish.sky.simulation.simulate import SkySettings
 
-_BACKWARD_STEPS = (0, 0.25, 1, 3)
 _DOUBTED_ROWS = 420  # as on the demo sky
 
 
@@ -117,35 +115,6 @@ def artefacts(run: Path, draw: data.Draw, out: Path) -> None:
     print_table([f"Accepted by {run.name}", "Cosmic rays", "Hot pixels"], [["", *counts]])
 
 
-def backward_step(folder: Path, draw: data.Draw) -> None:
-    """The primaries' logits, moved against their evolution on the given label, as if that label had never been seen."""
-    from keras_selfish.loop import steps
-    from keras_selfish.loop.closed import Loop
-    from keras_selfish.runs.folder import open_run
-
-    with open_run(folder, create=False) as run:
-        loop, ids = Loop(run), data.blank_ids(draw)
-        rows, objects = np.flatnonzero(np.isin(loop.data.ids, list(ids))), loop.recipe.objects
-        cubes = np.array(
-            [steps.cubes_to_show(loop.recipe, member, rows, None) for member in loop.finished()[0].members]
-        )
-        recalls = []
-        for length in _BACKWARD_STEPS:
-            heat = expit(cubes[:, :, 0] - length * (cubes[:, :, -1] - cubes[:, :, 0])).mean(axis=0)
-            found = (
-                one for row, its in zip(rows, heat, strict=True) for one in objects.detect(row, its, objects.blank())
-            )
-            recalls.append(
-                data.recall(
-                    [data.Entry(loop.data.ids[one.row], *one.position, one.strength) for one in found], draw, ids, 0.9
-                )
-            )
-    print_table(
-        [f"Backward step in {folder.name}, in evolutions", *map(str, _BACKWARD_STEPS)],
-        [["Recall at 90% purity", *map(percent, recalls)]],
-    )
-
-
 def ztf(out: Path) -> None:
     """The catalogue as it comes, and without its gold."""
     folder = real_data("ztf", out)
@@ -188,7 +157,6 @@ def ztf(out: Path) -> None:
         lines,
     )
     artefacts(out / "ztf gold", with_gold, out / "ztf artefacts")
-    backward_step(out / "ztf gold", with_gold)
 
 
 @click.command(help=__doc__)
@@ -205,7 +173,6 @@ def main(out: Path, parts: tuple[str, ...], first_seed: int, seeds: int, sizes: 
         sky = out / f"small sky {name}"
         draw = data.Draw(sky / "catalog.csv", sky / "truth.csv")
         artefacts(out / f"small run {name}", draw, out / "sky artefacts")
-        backward_step(out / f"small run {name}", draw)
     if "ztf" in parts or not parts:
         ztf(out)
 

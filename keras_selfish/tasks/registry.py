@@ -24,7 +24,7 @@ _NETWORKS = {
     ("maps", "trusted"): "maps.trusted:TrustedRecipe",
 }
 _NETWORK_OUTPUTS = {"classes": "classes.outputs:ClassOutputs", "maps": "maps.outputs:MapOutputs"}
-_MADE_UP_GOLD = {"maps": "maps.kinds:with_stand_ins"}
+_MADE_UP_GOLD = {"maps": "maps.kinds:with_synthetic_gold"}
 
 
 def trains_network(task: str, config: Config) -> bool:

@@ -24,6 +24,8 @@ from keras_selfish.readers.transients.packets import packets
 from keras_selfish.runs import decoded
 from keras_selfish.settings import DataSettings
 from keras_selfish.sky.sources import sightings
+from keras_selfish.sky.sources.flux import Seeing
+from keras_selfish.tasks.maps import measuring
 
 FIRST = 2481454725615015032
 TURNED = np.array([[-4.4e-5, 3.4e-5], [3.4e-5, 4.4e-5]])
@@ -210,6 +212,17 @@ def test_a_folder_that_gains_alerts_is_noticed_and_keeps_its_rows(tmp_path, read
     np.testing.assert_array_equal(after.labels.observations.anchor[1], before.labels.observations.anchor[0])
 
 
+def pulls_from_survey(data, sources):
+    """How many errors each flux lies from Rubin's own, for a candidate a pixel off. None may differ in sign."""
+    seen, pulls = data.labels.observations, []
+    for row, source in enumerate(sources):
+        place = tuple(seen.anchor[row, :2] + 0.7)
+        flux = measuring.photometry(data, row, place, Seeing(), measuring.measure(data, row, place, Seeing()))
+        assert flux.value * source["psfFlux"] > 0
+        pulls.append(abs(flux.value - source["psfFlux"] / seen.noise[row]) / flux.error)
+    return np.array(pulls)
+
+
 @pytest.mark.parametrize(
     "name",
     ["ztf-3.2-avro", "ztf-4.02-avro", "ztf-4.02-parquet", "rubin-7.4-avro", "rubin-9.0-avro", "rubin-10.0-parquet"],
@@ -230,6 +243,7 @@ def test_real_alerts(shared_data, read, name):
             place = WCS(fits.Header.fromstring(str(labels.wcs[rows][a]))).world_to_pixel(found[b]) + seen.offset[a]
             np.testing.assert_allclose(place, [sources[b]["x"], sources[b]["y"]], atol=3)
         assert pairs
+        assert np.mean(pulls_from_survey(data, sources) < 1) > 0.75
     if name == "rubin-10.0-parquet":  # two bright asteroids, whose pixels show where a stamp's source is
         bright = np.flatnonzero([source["snr"] > 100 for source in sources])
         assert len(bright) == 2

@@ -33,7 +33,9 @@ class Pair:
     variance: np.ndarray | None = None  # (H, W) in units of the noise squared, 0 where unknown
     anchor: tuple[float, ...] = (np.nan,) * 5  # see `Observations.anchor`
     template_scale: float = np.nan  # see `Observations.template_scale`
-    difference: np.ndarray | None = None  # (H, W) the survey's own or by stated PSFs, in units of the noise, 0 where unknown
+    difference: np.ndarray | None = (
+        None  # (H, W) the survey's own or by stated PSFs, in units of the noise, 0 where unknown
+    )
 
 
 def read_cutout(spec: Path) -> Image:
@@ -86,7 +88,7 @@ def join(science: Image, template: Image, difference: Image | None = None) -> Pa
 
 
 def _subtracted(pair: Pair, static: np.ndarray) -> Pair:
-    """Stated PSFs match less well than a survey's own kernel, so the variance grows with the light that is taken out."""
+    """Stated PSFs match less well than a survey's own kernel, so the variance grows with the subtracted light."""
     variance = np.ones_like(static) if pair.variance is None else np.where(pair.variance > 0, pair.variance, 1)
     variance = (variance + np.square(_MATCH_ERROR * static)).astype(np.float32)
     difference = pair.pixels[..., 0] - static

@@ -29,8 +29,13 @@ def matched_template(template: np.ndarray, own_psf: np.ndarray, wanted_psf: np.n
     margin = max(*own_psf.shape, *wanted_psf.shape) // 2
     padded = np.pad(np.nan_to_num(template, posinf=0, neginf=0), margin, "edge")
     own, wanted = (
-        fft.rfft2(np.roll(np.pad(psf, [(0, a - b) for a, b in zip(padded.shape, psf.shape, strict=True)]),
-                          [-(side // 2) for side in psf.shape], (0, 1)))
+        fft.rfft2(
+            np.roll(
+                np.pad(psf, [(0, a - b) for a, b in zip(padded.shape, psf.shape, strict=True)]),
+                [-(side // 2) for side in psf.shape],
+                (0, 1),
+            )
+        )
         for psf in (own_psf, wanted_psf)
     )
     kernel = wanted * own.conj() * (1 + _WIENER) / (np.abs(own) ** 2 + _WIENER)

@@ -116,7 +116,9 @@ class Cutout:
             fwhm=math.exp(fit.shape[2]),
             misfit=squares.sum(),
             sharp=flags.sharpness(around, seeing.narrowest)[0] > flags.SHARP,
-            sharpness=flags.sharpness(stamps(clean.reshape(self._science.shape), place, flags.RADIUS), seeing.narrowest)[0],
+            sharpness=flags.sharpness(
+                stamps(clean.reshape(self._science.shape), place, flags.RADIUS), seeing.narrowest
+            )[0],
             dipole=flags.is_dipole(snr)[0],
             ratio=(fit.factors[:_COPIES].sum(), math.sqrt(fit.covariance[:_COPIES, :_COPIES].sum())),
         )

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import ndimage
 
 from keras_selfish.sky.images import heatmaps
+from keras_selfish.sky.sources.flux import expected_error
 from keras_selfish.sky.sources.injection import add_artefact, add_source
 from keras_selfish.sky.subtraction.psf import Psf
 
@@ -13,7 +13,7 @@ _FADE_SHARE = 0.4  # of cutouts
 _FADE_RADIUS = 2.5  # pixels
 _TRAIL_PSF = Psf(2.5)
 _INJECTED_SNR = (6, 100)
-_FAINT_HOST = 6.0  # sigma in a pixel
+_HOSTED_SHARE = 0.4
 _SHOT_NOISE = 0.03  # variance per unit of signal, both in sky noise
 _DEPTH_SPREAD = 0.1
 _MOST_NOISE = 1.2  # that is added, in units of an image's own; a third of the images get none
@@ -76,20 +76,16 @@ def vary_sky(pairs: np.ndarray, heat: np.ndarray, rng: np.random.Generator) -> n
 def add_sources(
     pairs: np.ndarray, heat: np.ndarray, psfs: Sequence[Psf | None], sigma: float, rng: np.random.Generator
 ) -> None:
-    """A point source in each science image that has a PSF, and in its heat map.
-
-    They keep off bright stars and nuclei: only the catalogue can say whether it counts those that brighten.
-    """
+    """A point source in each science image that has a PSF, and in its heat map. Some lie on the template's light."""
     for science, template, target, psf in zip(pairs[..., 0], pairs[..., 1], heat[..., 0], psfs, strict=True):
-        if psf is None:
+        if psf is None or not (seen := science != 0).any():
             continue
-        taken = (template > _FAINT_HOST) | (science > _FAINT_HOST) | (target > 0.1)
-        free = np.argwhere(~ndimage.maximum_filter(taken, 3) & (science != 0))
-        if not len(free):
-            continue
-        position, seen = free[rng.integers(len(free)), ::-1] + rng.uniform(-0.49, 0.49, 2), science != 0
-        snr = np.exp(rng.uniform(*np.log(_INJECTED_SNR)))
-        add_source(science, psf, position, snr / np.linalg.norm(psf.stamp(12)), _SHOT_NOISE, rng)
+        light = np.clip(template - 2, 0, 30) if rng.random() < _HOSTED_SHARE else 0
+        chances = np.cumsum((light + 0.01) * seen * (target < 0.01))
+        pixel = np.unravel_index(np.searchsorted(chances, rng.random() * float(chances[-1])), science.shape)
+        position = pixel[::-1] + rng.uniform(-0.49, 0.49, 2)
+        flux = np.exp(rng.uniform(*np.log(_INJECTED_SNR))) * expected_error(science, psf, position)
+        add_source(science, psf, position, flux, _SHOT_NOISE, rng)
         science *= seen
         peak = heatmaps.render(position, science.shape, sigma)
         np.maximum(target, peak * (peak > 1e-6), out=target)

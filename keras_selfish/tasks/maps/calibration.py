@@ -13,6 +13,7 @@ import numpy as np
 from scipy import optimize
 from scipy.special import expit, log_expit
 
+from keras_selfish.core.intervals import draw_means
 from keras_selfish.data.rows import Rows
 from keras_selfish.tasks.maps.metrics import average_precision, purity_curve
 from keras_selfish.tasks.maps.objects import Objects
@@ -23,7 +24,7 @@ BLANK, NOISED, CLEAN = range(3)
 _CLEAR_QUANTILE = 0.35  # of real candidates: few false ones are stronger
 _CLEAR_MARGIN = 0.85  # real ones bunch up, and a line through the bunch would make the count fragile
 _SIDES = (False, True)  # whether a row has something catalogued
-_DRAWS = 400
+_DRAWS = 200
 _KNOTS = (0, 0.25, 0.5, 0.75, np.inf)  # of the calibration curve, in median strengths of real candidates
 _STIFFNESS = 0.01
 
@@ -109,7 +110,7 @@ class Trials:
     def precision_draws(self) -> np.ndarray:
         """The average precision of that curve, in draws of gold's objects that are the same for any model."""
         _, group = np.unique(self.groups, return_inverse=True)
-        draws = np.random.default_rng(0).exponential(size=(_DRAWS // 2, group.max() + 1))[:, group]
+        draws = np.random.default_rng(0).exponential(size=(_DRAWS, group.max() + 1))[:, group]
         counted = self.kinds[self.examples] != CLEAN
         curves = (
             purity_curve(self.strengths, self.hits, one @ self.counts, counted * one[self.examples]) for one in draws
@@ -169,33 +170,35 @@ class Calibration:
         was not found and one more false candidate, since gold that shows none cannot prove that there are none.
         """
         trials, rng = self.trials, np.random.default_rng(0)
-        _, group = np.unique(trials.groups, return_inverse=True)
-        of_example = rng.exponential(size=(_DRAWS, group.max() + 1))[:, group]
-        weights, kinds = of_example[:, trials.examples], trials.kinds[trials.examples]
+        of_kind = np.eye(3)[trials.kinds]
+        cuts = [trials.strengths >= trials.clear, *(self._trial_scores >= least_score)]  # the last two by side
+        tallies = [np.column_stack([trials.counts, of_kind])]
+        for above in cuts:
+            real, false = (
+                np.bincount(trials.examples, above & its, len(of_kind)) for its in (trials.hits, ~trials.hits)
+            )
+            tallies.append(np.column_stack([real, false[:, None] * of_kind]))
+        # Each is (D, 4): objects, and then examples or false candidates of each kind.
+        totals, clear, *listed = draw_means(np.stack(tallies, 1), trials.groups, rng)[1:].swapaxes(0, 1) * len(of_kind)
         # An object's sightings are found or missed together.
-        together = max(1, trials.counts.sum()) / max(1, len(np.unique(group[trials.counts > 0])))
-        spare = together * doubt * rng.exponential(size=(3, _DRAWS))
+        together = max(1, trials.counts.sum()) / max(1, len(np.unique(trials.groups[trials.counts > 0])))
+        spare = doubt * rng.exponential(size=(3, len(totals)))
 
-        def found_share(chosen: np.ndarray, count: np.ndarray) -> np.ndarray:
-            share = weights @ (trials.hits & chosen) / (of_example @ trials.counts + spare[0] + 1e-9)
+        def found_share(above: np.ndarray, count: np.ndarray) -> np.ndarray:
+            share = above[:, 0] / (totals[:, 0] + together * spare[0] + 1e-9)
             objects = np.maximum(1, np.rint(count / together)).astype(int)
             return rng.binomial(objects, share.clip(0, 1)) / objects
 
-        def false_count(side: bool, chosen: np.ndarray) -> np.ndarray:
-            rate = np.zeros(_DRAWS)
-            for kind, share in enumerate(trials.shares(side, self.rates[int(side)])):
-                seen = weights @ (~trials.hits & chosen & (kinds == kind)) + spare[1 + side] / together
-                rate += share * seen / np.maximum(of_example @ (trials.kinds == kind), 1)
-            return rng.poisson(rate * self._rows[int(side)])
+        def false_count(side: bool, above: np.ndarray) -> np.ndarray:
+            per_example = (above[:, 1:] + spare[1 + side, :, None]) / np.maximum(totals[:, 1:], 1)
+            return rng.poisson(per_example @ trials.shares(side, self.rates[int(side)]) * self._rows[int(side)])
 
-        missed, real, false = np.zeros((3, _DRAWS))
+        missed, real, false = np.zeros((3, len(totals)))
         for side in _SIDES:
-            candidates, listed = counted[0][counted[1] == side], self._trial_scores[int(side)] >= least_score
-            clear = trials.strengths >= trials.clear
-            excess = np.count_nonzero(candidates >= trials.clear) - false_count(side, clear)
+            excess = np.count_nonzero(counted[0][counted[1] == side] >= trials.clear) - false_count(side, clear)
             lacking = excess.clip(0) / found_share(clear, self.missed[int(side)]).clip(0.05)
-            missed, real = missed + lacking, real + lacking * found_share(listed, lacking)
-            false = false + false_count(side, listed)
+            missed, real = missed + lacking, real + lacking * found_share(listed[side], lacking)
+            false = false + false_count(side, listed[side])
         return np.array([missed, real / np.maximum(missed, 1e-9), real / np.maximum(real + false, 1e-9)])
 
 
@@ -205,7 +208,10 @@ def accept(scores: np.ndarray, purity: float, least_score: float) -> np.ndarray:
 
 
 def _fit_curve(strengths: np.ndarray, hits: np.ndarray, weights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """A rising curve from strength to probability, fitted to weighted hits and misses."""
+    """A rising curve from strength to probability, fitted to weighted hits and misses.
+
+    `core.calibration` cannot bound its weights, and here a stronger candidate must never score less.
+    """
     real, false = hits & (weights > 0), ~hits & (weights > 0)
     if not real.any():
         return lambda values: 1e-3 * values / (1 + values)  # nothing seems missed, but the list keeps its order

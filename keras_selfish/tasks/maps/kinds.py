@@ -23,5 +23,5 @@ def objects_of(data: Dataset, config: Config, traits: Arrays | None = None) -> O
     return _OBJECTS[data.labels.kind](data, config, traits or {})
 
 
-def with_stand_ins(data: Dataset, config: Config) -> Dataset:
-    return objects_of(data, config).with_stand_ins(config.seed)
+def with_synthetic_gold(data: Dataset, config: Config) -> Dataset:
+    return objects_of(data, config).with_synthetic_gold(config.seed)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from keras import ops
 from scipy.special import expit
 
 _PIXELS = 1024  # cross-entropy is per this many pixels, which keeps its gradients well above Adam's epsilon
@@ -22,6 +21,8 @@ class MapLoss:
     scale: float  # what l1 and l2 multiply their targets by
 
     def __call__(self, targets: Any, outputs: Any) -> Any:
+        from keras import ops  # results are read without TensorFlow
+
         channels = outputs.shape[-1]
         heat = targets[..., :channels]
         weighted = targets.shape[-1] > channels

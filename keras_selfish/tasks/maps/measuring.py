@@ -64,7 +64,9 @@ def _on_difference(seen: Observations, row: int, position: Position) -> tuple[fl
     if not (difference.any() and psf.any()):
         return None
     # The survey's centroid is better than a heat map's peak, which on a dipole lies on the bright lobe.
-    if seen.anchor is not None and math.dist(own := tuple(seen.anchor[row, :2]), position) <= max(2, seen.fwhm[row] / 2):
+    if seen.anchor is not None and math.dist(own := tuple(seen.anchor[row, :2]), position) <= max(
+        2, seen.fwhm[row] / 2
+    ):
         position = own
     variance = np.ones_like(difference) if seen.variance is None else seen.variance[rows][0]
     of_template = np.nan_to_num(seen.flux_ratio(row)) ** 2

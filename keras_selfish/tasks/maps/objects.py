@@ -73,8 +73,8 @@ class Objects(ABC):
         """What the data shows of its objects, and results for new rows must follow."""
         return {}
 
-    def with_stand_ins(self, seed: int) -> Dataset:
-        """The data, with rows that stand in for gold if it has none."""
+    def with_synthetic_gold(self, seed: int) -> Dataset:
+        """The data, with synthetic gold if it has none."""
         return self.data
 
     def further_counts(self, found: Listing) -> tuple[list[str], dict[str, Any]]:

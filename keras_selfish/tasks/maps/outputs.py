@@ -14,10 +14,8 @@ from keras_selfish.data.sizes import at_size
 from keras_selfish.exports.original import Original
 from keras_selfish.files import Arrays, nest, within
 from keras_selfish.report.content import Report
-from keras_selfish.sky.sources.injection import describe_completeness
-from keras_selfish.tasks.maps import evaluation, reporting
+from keras_selfish.tasks.maps import completeness, evaluation, reporting
 from keras_selfish.tasks.maps.calibration import Evidence
-from keras_selfish.tasks.maps.completeness import by_injection
 from keras_selfish.tasks.maps.estimates import estimate, warn_of_limits
 from keras_selfish.tasks.maps.kinds import objects_of
 from keras_selfish.tasks.maps.losses import MapLoss
@@ -50,12 +48,12 @@ class MapOutputs(Outputs):
         figures = (
             seeing
             and count
-            and by_injection(self.ours, seeing, count, self.config.seed, lambda rows: apply(rows).ours.found)
+            and completeness.by_injection(
+                self.ours, seeing, count, self.config.seed, lambda rows: apply(rows).ours.found
+            )
         )
         return (
-            Findings([describe_completeness(figures)], {"completeness": figures}, [])
-            if figures
-            else Findings([], {}, [])
+            Findings(completeness.describe(figures), {"completeness": figures}, []) if figures else Findings([], {}, [])
         )
 
     def describe(self) -> Findings:

@@ -36,7 +36,7 @@ class MapRecipe(NetworkRecipe):
 
     @cached_property
     def splits(self) -> list[Split]:
-        """A row that stands in for gold is a copy, so its object must be kept from the primary that holds it out."""
+        """A row of synthetic gold is a copy, so its object must be kept from the primary that holds it out."""
         groups = self.data.groups
         return [
             dataclasses.replace(split, unseen=split.doubted[np.isin(groups[split.doubted], groups[split.held_out])])

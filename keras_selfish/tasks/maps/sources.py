@@ -25,7 +25,7 @@ from keras_selfish.sky.sources.flux import Seeing
 from keras_selfish.tasks.maps import measuring
 from keras_selfish.tasks.maps.label_images import write_label_images
 from keras_selfish.tasks.maps.objects import Candidate, Listing, Objects
-from keras_selfish.tasks.maps.stand_ins import with_stand_ins
+from keras_selfish.tasks.maps.synthetic import with_synthetic_gold
 
 MATCH_PIXELS = 2.0
 _FLOOR = 0.01
@@ -59,8 +59,8 @@ class Sources(Objects):
     def traits(self) -> Arrays:
         return {"seeing": np.array(dataclasses.astuple(measuring.seeing_of(self.data)))}
 
-    def with_stand_ins(self, seed: int) -> Dataset:
-        return with_stand_ins(self.data, seed)
+    def with_synthetic_gold(self, seed: int) -> Dataset:
+        return with_synthetic_gold(self.data, seed)
 
     def further_counts(self, found: Listing) -> tuple[list[str], dict[str, Any]]:
         return self._table(found).counts()
@@ -170,7 +170,11 @@ class Sources(Objects):
             excess = self._fit(candidate.row, candidate.position).sharpness - _SHARP_BY_CHANCE
             share = max(_SHARP_SHARE, np.exp(-max(excess, 0)))
         else:
-            share = _SHARP_SHARE if candidate.strength >= _WEAK and self._fit(candidate.row, candidate.position).sharp else 1
+            share = (
+                _SHARP_SHARE
+                if candidate.strength >= _WEAK and self._fit(candidate.row, candidate.position).sharp
+                else 1
+            )
         return dataclasses.replace(candidate, strength=float(share * candidate.strength))
 
     def _strength(self, heat: np.ndarray) -> np.ndarray:

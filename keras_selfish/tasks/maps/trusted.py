@@ -31,7 +31,7 @@ _GOLD_BLANK_EMPHASIS = 3.0  # how much more often a blank gold row is drawn: not
 _MOST_COMPLETE = 0.9
 _LATER_SHARE = 1 / 3  # of the epochs and the rate, in a super-epoch that goes on from trained weights
 _MOST_INJECTED = 0.6  # share of the cutouts that get a source, where the catalogue has none
-_MOST_VISITS = 3  # of one row in an epoch
+_MOST_VISITS, _INJECTED_VISITS = 3, 9  # of one row in an epoch, and further ones where all sources are injected
 _FULL_EPOCH_PIXELS = 40 * 40  # larger cutouts get shorter epochs, down to a quarter
 _GAIN_QUANTILE = 0.05  # of draws of gold, in which E2L may fail to gain
 _BLOCK_VALUES = 2**18
@@ -54,7 +54,8 @@ class TrustedRecipe(MapRecipe):
 
     def workload(self, split: Split) -> Workload:
         examples = len(self.example_rows(split))
-        length = self._epoch_length(len(split.doubted) + len(split.trusted), self.settings.epoch_samples)
+        rows = np.union1d(np.setdiff1d(split.doubted, split.unseen), split.trusted)
+        length = self._epoch_length(len(rows), self.settings.epoch_samples, self._lacking(rows))
         e2l = self.config.e2l.epochs * self._epoch_length(examples * len(self.splits), self.settings.e2l_epoch_samples)
         steps = e2l / self.config.e2l.batch_size
         return Workload(self.config.train.epochs * length, examples, e2l / 2, steps, 9, row_files=len(split.doubted))
@@ -126,23 +127,33 @@ class TrustedRecipe(MapRecipe):
             y = self._targets(rows[places], heat, 1, np.where(sure, 1, completeness))
             return jumble(x, y, orientations(x), self.settings.shift, rng)
 
-        length = self._epoch_length(len(rows), self.settings.epoch_samples)
+        length = self._epoch_length(len(rows), self.settings.epoch_samples, self._lacking(rows))
         share = 1 if previous is None or self.config.train.restart else _LATER_SHARE
         epochs = math.ceil(share * self.config.train.epochs)
         return Lesson("gold and given labels", np.arange(length), load, epochs, rate_scale=share)
 
-    def _injector(self, rows: np.ndarray) -> Callable[..., np.ndarray]:
-        """What adds sources to a batch and its heat maps. A few dozen real ones show too little of what one can be."""
+    def _lacking(self, rows: np.ndarray) -> float:
+        """The share of `maps.injected_sources` that `rows` are short of."""
         wanted = self.settings.injected_sources if self.objects.has_positions else 0
-        lacking = 1 - self.objects.counts[rows].sum() / max(wanted, 1)
-        if not wanted or lacking <= 0:
+        return max(0, wanted - int(self.objects.counts[rows].sum())) / max(wanted, 1)
+
+    def _injector(self, rows: np.ndarray) -> Callable[..., np.ndarray]:
+        """What adds sources to a batch and its heat maps.
+
+        A few dozen real ones show too little of what a source can be. Hundreds show it better than injected ones do,
+        and also where this catalogue never lists any.
+        """
+        if not (lacking := self._lacking(rows)):
             return lambda batch, x, heat, rng: x
         usual = measuring.seeing_of(self.data, rows)
 
         def inject(batch: np.ndarray, x: np.ndarray, heat: np.ndarray, rng: np.random.Generator) -> np.ndarray:
             chosen = rng.random(len(batch)) < _MOST_INJECTED * lacking
             seeings = (measuring.seeing_in(self.data.labels, row, usual) for row in batch)
-            psfs = [varied(Psf(one.fwhm, one.beta), rng) if take else None for one, take in zip(seeings, chosen, strict=True)]
+            psfs = [
+                varied(Psf(one.fwhm, one.beta), rng) if take else None
+                for one, take in zip(seeings, chosen, strict=True)
+            ]
             add_sources(x := np.array(x), heat, psfs, self.settings.sigma, rng)
             return x
 
@@ -158,9 +169,11 @@ class TrustedRecipe(MapRecipe):
             return 0.5
         return float(np.clip(counts[split.doubted].mean() / gold.mean(), 0, _MOST_COMPLETE))
 
-    def _epoch_length(self, rows: int, samples: int) -> int:
+    def _epoch_length(self, rows: int, samples: int, lacking: float = 0) -> int:
+        """A row with injected sources is new at each visit, so it bears more of them."""
+        visits = _MOST_VISITS + round(_INJECTED_VISITS * lacking)
         share = np.clip(_FULL_EPOCH_PIXELS / math.prod(self.data.x.shape[1:3]), 0.25, 1)
-        return min(math.ceil(samples * share), _MOST_VISITS * rows) if samples else rows
+        return min(math.ceil(samples * share), visits * rows) if samples else rows
 
     def _targets(self, rows: np.ndarray, heat: np.ndarray, weights: Any, completeness: Any) -> np.ndarray:
         valid = self.objects.valid(rows)

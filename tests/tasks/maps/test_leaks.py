@@ -6,7 +6,7 @@ import pytest
 from keras_selfish.data.rows import ComputedRows
 from keras_selfish.data.splits import Split
 from keras_selfish.runs import config
-from keras_selfish.tasks.maps.stand_ins import with_stand_ins
+from keras_selfish.tasks.maps.synthetic import with_synthetic_gold
 from keras_selfish.tasks.recipe import Resources
 from keras_selfish.tasks.records import Member
 from keras_selfish.tasks.registry import make_recipe
@@ -69,10 +69,10 @@ def test_e2l_learns_from_clean_and_blanked_held_out_gold_and_only_the_chosen_par
 
 
 @pytest.mark.parametrize("listed", [80, 0])
-def test_without_gold_copies_and_swapped_pairs_stand_in_and_their_objects_are_never_read(catalogue, listed):
+def test_without_gold_copies_and_swapped_pairs_serve_and_their_objects_are_never_read(catalogue, listed):
     pairs, read = np.random.default_rng(0).normal(size=(100, 24, 24, 2)).astype(np.float32), set()
     x = ComputedRows(pairs.shape, lambda rows: read.update(rows.tolist()) or pairs[rows])
-    data = with_stand_ins(catalogue([[(5, 5)]] * listed + [[]] * (100 - listed), x=x), 0)
+    data = with_synthetic_gold(catalogue([[(5, 5)]] * listed + [[]] * (100 - listed), x=x), 0)
     made = np.flatnonzero(data.gold)
     shown, swapped = np.split(data.x[made], 2)
     assert made[0] == 100 and data.labels.counts[made].tolist() == [1] * len(shown) + [0] * len(shown)
@@ -102,3 +102,25 @@ def test_e2l_is_used_only_where_held_out_gold_shows_a_gain(catalogue, helps, rep
         np.testing.assert_allclose(
             recipe.apply_e2l(plain, inputs[:4].astype("f4"))[:, 15, 15], heat[:4, 15, 15], atol=1e-4
         )
+
+
+def test_each_blank_row_is_left_out_by_one_primary_and_no_catalogued_one_is(catalogue):
+    data = catalogue([[(5, 5)], []] * 20, gold=8)
+    first, second = make_recipe(data, config.resolve(None, {}, "maps"), Resources()).splits
+    assert len(first.unseen) == len(second.unseen)
+    assert sorted([*first.unseen, *second.unseen]) == list(range(9, 40, 2))
+
+
+@pytest.mark.parametrize(("wanted", "injected"), [(150, True), (6, False), (0, False)])
+def test_sources_are_injected_where_few_are_catalogued_with_their_labels(catalogue, wanted, injected):
+    pairs = np.random.default_rng(0).normal(size=(16, 24, 24, 2)).astype(np.float32)
+    settings = {"maps.injected_sources": wanted, "maps.artefact_share": 0, "maps.shift": 0}
+    recipe = make_recipe(
+        catalogue([[(5, 5)], []] * 8, gold=8, x=pairs), config.resolve(None, settings, "maps"), Resources()
+    )
+    x, targets = recipe.primary_lesson(SPLIT, None).load(np.arange(200), np.random.default_rng(0))
+    peaks = targets[..., 0] == 1
+    peaks[:, *np.ix_([5, 18], [5, 18])] = False  # the catalogued source, in any flip
+    assert (peaks.sum() > 50) if injected else not peaks.any()
+    if injected:
+        assert np.median(x[peaks][:, 0]) > 4 and abs(np.median(x[peaks][:, 1])) < 1

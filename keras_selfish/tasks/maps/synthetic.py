@@ -1,4 +1,4 @@
-"""Rows that stand in for gold in a catalogue that has none, and rows with injected sources."""
+"""Synthetic gold for a catalogue that has none, and rows with injected sources."""
 
 import dataclasses
 from collections.abc import Callable
@@ -21,7 +21,7 @@ _CLEARANCE, _BORDER = 6, 3  # pixels from other sources, and from the edge
 Change = Callable[[int, np.ndarray], np.ndarray]  # a new row's place among the new ones, and the values that it copies
 
 
-def with_stand_ins(data: Dataset[SourceLabels], seed: int) -> Dataset[SourceLabels]:
+def with_synthetic_gold(data: Dataset[SourceLabels], seed: int) -> Dataset[SourceLabels]:
     """`data` and, if it has no gold, further rows that are marked as gold.
 
     Copies of catalogued rows show real sources, and injected ones do where those are few. The same pairs with science
@@ -29,6 +29,7 @@ def with_stand_ins(data: Dataset[SourceLabels], seed: int) -> Dataset[SourceLabe
     """
     if data.gold.any():
         return data
+    # The name of the stream is part of every stored run.
     labels, rng, common = data.labels, random_stream(seed, "stand-ins"), common_rows(data)
     listed = common[labels.counts[common] > 0]
     places = spread_groups(data.groups[listed], np.zeros(len(listed)), rng)
