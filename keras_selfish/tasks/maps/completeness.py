@@ -52,7 +52,7 @@ def describe(figures: dict[str, Any]) -> list[str]:
     if probable > _NOTABLY_MORE * accepted:
         total = sum(one["injected"] for one in figures["bins"])
         said.append(
-            f"Of {total:,} injected, {accepted:,} would be accepted, and {probable - accepted:,} more score 0.5 or over. "
+            f"Of {total:,} injected, {accepted:,} are accepted, and {probable - accepted:,} more score over 0.5. "
             "Look below the accepted ones too, or ask for a lower purity."
         )
     return said

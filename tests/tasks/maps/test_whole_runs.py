@@ -25,7 +25,7 @@ def test_the_default_finds_sources_when_the_catalogue_lists_none_and_never_reads
     sky = SkySettings(rows=300, size=20, gold_share=0.6, missed_rate=1, min_snr=15, seed=200)
     catalog = simulate(tmp_path / "sky", sky)
     truth = (tmp_path / "sky" / "truth.csv").rename(tmp_path / "elsewhere.csv")
-    with open_run(tmp_path / "run", data=str(catalog), overrides=QUICK) as run:
+    with open_run(tmp_path / "run", data=str(catalog), overrides=QUICK | {"train.epochs": 8}) as run:
         loop = Loop(run)
         tested = publish(loop, loop.run_all()).findings.metrics["completeness"]["bins"]
         figures = evaluate(loop, truth).metrics
