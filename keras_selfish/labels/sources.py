@@ -40,7 +40,7 @@ class SourceLabels(Labels):
     observations: Observations | None = None  # none in a run of format 1
     # (K, 3) row, x and y of what the catalogue held in the rows that a gold table checked; NaN for nothing.
     before_check: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
-    stand_ins: str = ""  # what the gold rows are, if they were made up for want of real ones
+    synthetic_gold: str = ""  # what the gold rows are, if they were made up for want of real ones
 
     kind, task = "sources", "maps"
     description = "a catalogue of sources"

@@ -43,7 +43,7 @@ def estimate(search: Search) -> Estimates:
 
 def warn_of_limits(search: Search, estimates: Estimates) -> None:
     asked = search.purity
-    if basis := search.objects.stand_ins:
+    if basis := search.objects.synthetic_gold:
         console.warn(
             f"There is no gold, so scores and estimates rest on {basis}. They cannot show false candidates that only "
             "your science images have, nor missed sources unlike those. Checking some random cutouts would."

@@ -42,7 +42,7 @@ class Objects(ABC):
     least_score = 0.0  # under which nothing is accepted, whatever purity was asked for
     has_positions: bool  # whether a verdict is on one object, or on a whole label
     has_catalogue = True  # false for new rows that came with no labels
-    stand_ins = ""  # what the gold rows are, if they were made up
+    synthetic_gold = ""  # what the gold rows are, if they were made up
     seeing: Seeing | None = None  # of point sources
     channels: int
     counts: np.ndarray  # (N,) objects in each given label

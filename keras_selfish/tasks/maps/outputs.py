@@ -71,7 +71,7 @@ class MapOutputs(Outputs):
             return Findings(reporting.sentences(ours, baseline, None), metrics, [])
         estimates = estimate(ours)
         warn_of_limits(ours, estimates)
-        metrics["estimates_rest_on"] = self.objects.stand_ins or "held-out gold"
+        metrics["estimates_rest_on"] = self.objects.synthetic_gold or "held-out gold"
         metrics["estimates"] = dataclasses.asdict(estimates)
         metrics["baseline_estimates"] = dataclasses.asdict(estimate(baseline))
         figures, said = self.outcome.assessment.figures, reporting.sentences(ours, baseline, estimates)

@@ -45,7 +45,7 @@ def build_report(
     }
     return dataclasses.replace(
         gallery,
-        restated=[] if ours.confirmed or ours.objects.stand_ins else _estimate(ours, estimates),
+        restated=[] if ours.confirmed or ours.objects.synthetic_gold else _estimate(ours, estimates),
         trust=[
             Figure("Accepted ones that are real (purity)", estimates.purity, estimates.purity_interval, note),
             Figure(f"Missed {noun}s that are now found (recall)", estimates.recall, estimates.recall_interval),
@@ -70,7 +70,7 @@ def _estimate(ours: Search, estimates: Estimates | None) -> list[str]:
     low, high = estimates.missed_interval
     whose, when = ("the model's", " still") if ours.confirmed else ("them", "")
     return [
-        f"By {'synthetic' if ours.objects.stand_ins else 'held-out'} gold, "
+        f"By {'synthetic' if ours.objects.synthetic_gold else 'held-out'} gold, "
         f"{in_percent(estimates.purity_interval)} of {whose} are real, and they are "
         f"{in_percent(estimates.recall_interval)} of the {low:,.0f} to {high:,.0f} that the labels{when} missed."
     ]

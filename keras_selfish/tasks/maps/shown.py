@@ -92,7 +92,7 @@ class Shown:
         objects, items = self.ours.objects, [*self._new, *self._doubts, *self._judged]
         whole = {one.row for one in items if one.candidate is None or not objects.has_positions}
         gold = objects.data.gold.tolist()
-        own = len(gold) - sum(gold) * bool(objects.stand_ins)  # rows that were made up come last
+        own = len(gold) - sum(gold) * bool(objects.synthetic_gold)  # rows that were made up come last
         return items + [_Item(row, role="gold" if gold[row] else "") for row in range(own) if row not in whole]
 
     def _preferred(self, limit: int) -> list[int]:

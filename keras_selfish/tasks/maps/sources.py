@@ -44,10 +44,10 @@ class Sources(Objects):
         """Without `seeing`, nothing is measured."""
         super().__init__(data)
         self._labels, self._settings, self._sigma, self.seeing = data.labels, settings, settings.sigma, seeing
-        self.counts, self.has_catalogue, self.stand_ins = (
+        self.counts, self.has_catalogue, self.synthetic_gold = (
             data.labels.counts,
             data.labels.has_catalogue,
-            data.labels.stand_ins,
+            data.labels.synthetic_gold,
         )
         usual = seeing or Seeing()
         self._fit = functools.cache(lambda row, place: measuring.measure(data, row, place, usual))

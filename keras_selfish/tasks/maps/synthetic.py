@@ -52,7 +52,9 @@ def with_synthetic_gold(data: Dataset[SourceLabels], seed: int) -> Dataset[Sourc
     made = "injected sources" if not len(copied) else "catalogued and injected sources" if few else "catalogued sources"
     basis = f"{len(base):,} held-out cutouts with {made}, and the same pairs swapped"
     return dataclasses.replace(
-        longer, gold=np.arange(len(longer)) >= len(data), labels=dataclasses.replace(longer.labels, stand_ins=basis)
+        longer,
+        gold=np.arange(len(longer)) >= len(data),
+        labels=dataclasses.replace(longer.labels, synthetic_gold=basis),
     )
 
 

@@ -165,7 +165,7 @@ class TrustedRecipe(MapRecipe):
         gold = counts[split.trusted[self.data.gold[split.trusted]]]
         if not counts[split.doubted].any():
             return 0.0
-        if not gold.any() or self.objects.stand_ins:
+        if not gold.any() or self.objects.synthetic_gold:
             return 0.5
         return float(np.clip(counts[split.doubted].mean() / gold.mean(), 0, _MOST_COMPLETE))
 
