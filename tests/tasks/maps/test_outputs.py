@@ -95,7 +95,9 @@ def test_verdicts_are_on_one_source_and_stay_in_every_result(catalogue, tmp_path
     assert fits.getdata(tmp_path / "labels" / "40.fits")[[7, 15], [6, 17]] == pytest.approx(1, abs=0.15)
     assert fits.getdata(tmp_path / "labels" / "41.fits")[[7, 15], [6, 17]] == pytest.approx([0, 1], abs=0.15)
     assert not fits.getdata(tmp_path / "labels" / "42.fits").any()
-    judged = {(one.id, one.position) for one in outputs.report([outcome], still_cubes).entries if one.role == "judged"}
+    judged = {
+        (one.id, one.position) for one in outputs.report([outcome], still_cubes).gallery.entries if one.role == "judged"
+    }
     assert judged == {("40", A), ("41", A), ("42", None)}
     lines = [f"{40 + row},{x},{y}" for row, own in enumerate(train) for x, y in own[1] or [("", "")]]
     (tmp_path / "truth.csv").write_text("\n".join(["id,x,y", *lines]))
