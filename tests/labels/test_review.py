@@ -8,7 +8,7 @@ from keras_selfish import console
 from keras_selfish.data.splits import doubted_rows
 from keras_selfish.errors import InputError
 from keras_selfish.labels.masks import mask_digest
-from keras_selfish.labels.review import Verdict, apply_verdicts, merge, read_verdicts, write_verdicts
+from keras_selfish.labels.review import Verdict, apply_verdicts, merge, read_verdicts, reversals, write_verdicts
 
 
 @pytest.fixture
@@ -214,3 +214,16 @@ def test_merged_verdicts_can_always_be_read_back(tmp_path, reviews):
         verdicts = merge(verdicts, [verdict])
     write_verdicts(tmp_path / "stored.csv", verdicts)
     assert read_verdicts(tmp_path / "stored.csv", source_data(1, [(0, 2, 2)])) == verdicts
+
+
+def test_a_corrected_row_stays_in_the_random_sample_until_it_is_withdrawn():
+    checked = [Verdict("a", "gold", "cat")]
+    assert merge(checked, [Verdict("a", "correct", "dog")]) == [Verdict("a", "gold", "dog")]
+    assert merge(checked, [Verdict("a", "withdraw")]) == []
+
+
+def test_a_table_that_undoes_a_decision_is_named_and_one_that_repeats_it_is_not():
+    dog, cat, other = Verdict("a", "accept", "dog"), Verdict("a", "reject", "cat"), Verdict("b", "accept", "dog")
+    assert reversals([], [dog, other], {dog}) == ["brings back what was later withdrawn or changed: 'a: accept dog'"]
+    assert reversals([cat], [dog], {cat}) == ["reverses what the run held: 'a: reject cat'"]
+    assert reversals([dog], [Verdict("a", "correct", "dog"), other], {dog}) == []

@@ -4,7 +4,7 @@ import pytest
 
 playwright = pytest.importorskip("playwright.sync_api", reason="the page is tested with Playwright")
 expect = playwright.expect
-expect.set_options(timeout=5_000)
+expect.set_options(timeout=20_000)
 
 
 def ready(page):

@@ -7,7 +7,7 @@ let offered;
 
 function tagText(tags) {
   const names = [...tags].sort((one, other) => one - other).map((tag) => data.tags[tag]);
-  return !names.length || names.some((name) => /[|,;]|^[[\s]|\s$/.test(name)) ? JSON.stringify(names) : names.join("|");
+  return !names.length || names.some((name) => /[|,;]|^[[({\s]|\s$/.test(name)) ? JSON.stringify(names) : names.join("|");
 }
 
 function tagChances(entry) {

@@ -13,7 +13,7 @@ function account(entry) {
   const words = card.account(entry, blind);
   const held = blind ? [] : verdicts.heldOf(entry).flatMap((one, at) => [at ? ", " : "", ...card.words(one)]);
   if (entry.group === "gold") words.push(" If it is wrong, correct it in your own gold.");
-  if (held.length && !data.result) words.push(" Earlier verdict: ", ...held, ".");
+  if (held.length && !(data.result && verdicts.get(entry))) words.push(" Earlier verdict: ", ...held, ".");
   return entry.seen ? words : [...words, " It is not drawn here.", ...howToDraw(entry.id)];
 }
 

@@ -10,7 +10,7 @@ const leaveControls = () => byId("entry").focus({ preventScroll: true });
 
 // Each change is an entry and its verdict, or none.
 function record(changes) {
-  undoable.push({ view: savedView(), before: changes.map(([entry]) => [entry, verdicts.get(entry)]) });
+  undoable.push({ view: savedView(), before: changes.map(([entry]) => [entry, verdicts.standing(entry)]) });
   verdicts.set(changes);
 }
 
@@ -33,7 +33,7 @@ function correctTo(answer) {
 }
 
 function withdraw() {
-  if (!verdictOn(current)) return say(`#${place + 1} has no verdict.`);
+  if (!(blind ? verdictOn(current) : verdicts.standing(current))) return say(`#${place + 1} has no verdict.`);
   record([[current, undefined]]);
   const mustBeSaved = verdicts.own.has(current) && !data.result;
   say(`#${place + 1}: withdrawn${mustBeSaved ? ". Save and review again, so that the run drops it too." : ""}`);

@@ -46,6 +46,12 @@ class Verdicts {
     return [own, ...this.heldOf(entry)].find((one) => one && card.stillCounts(one, entry));
   }
 
+  // The same, or else one that says nothing of what the run now proposes.
+  standing(entry) {
+    const own = this.own.get(entry);
+    return own?.action === "withdraw" ? undefined : (this.get(entry) ?? own ?? this.heldOf(entry)[0]);
+  }
+
   *judged() {
     for (const entry of new Set([...this.held.keys(), ...this.own.keys()])) if (this.get(entry)) yield entry;
   }

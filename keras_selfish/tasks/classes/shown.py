@@ -16,8 +16,8 @@ from keras_selfish.tasks.classes.decisions import Decisions
 from keras_selfish.tasks.outputs import Evolve
 
 _DECIDING = (
-    "Either these labels are wrong, or their classes overlap, and the data cannot say which. "
-    "Verdicts here show the run which it is."
+    "The cautious reading keeps these labels and the bold one changes them, or the other way round. "
+    "The data alone cannot say whether they are wrong, or their classes overlap."
 )
 
 
