@@ -11,7 +11,7 @@ from scipy.special import expit, logit, logsumexp
 
 _STAYS = 0.8  # the chance that a lasting source still shines one frame further from its best
 _BRIGHTNESS, _SPREAD = 0.7, 0.5  # of its flux then, as shares of its best
-_TEMPLATE_NOISE = np.linspace(-6, 6, 121)  # in its own sigmas: the values that are summed over
+_SIGMAS = np.linspace(-6, 6, 121)  # the values of an unknown noise that are summed over
 _UNSHARED = 0.3  # of the template's noise, which each night's PSF weighs differently
 _NOISE_SNR = 6  # false detections are mostly noise below this, and artefacts above it
 _NOISE_RECURS, _ARTEFACT_RECURS, _FLAGGED_RECURS = 0.002, 0.2, 0.5  # the shares that return as a real source would
@@ -76,37 +76,44 @@ def _beyond_noise(snr: np.ndarray) -> np.ndarray:
 def _log_bayes_factors(curves: Curves, rows: slice) -> tuple[np.ndarray, np.ndarray]:
     """Of the other nights' fluxes: for a source of one night and for a lasting one, each against a false detection."""
     best, peak, snr = curves.best_night[rows], curves.best_flux[rows, None], curves.best_snr[rows, None]
-    nights, noise = range(curves.flux.shape[1]), _TEMPLATE_NOISE
+    nights, noise = range(curves.flux.shape[1]), _SIGMAS
 
-    def likelihoods(night: int) -> tuple[np.ndarray, np.ndarray]:
-        """Logs, (K, values of the template's noise), with the source off and on."""
+    share, usual = curves.template_shares[best, None], _normalised(_log_normal(noise[None], 1))
+    # A steady source has the best night's flux, but for that night's own noise.
+    steady_flux = peak + np.abs(peak / snr) * np.sqrt(_own_share(share)) * noise
+
+    def likelihoods(night: int) -> np.ndarray:
+        """Logs, (3, K, values of the noise): with no source, a changing one, and a steady one."""
         flux, error = curves.flux[rows, night, None], curves.error[rows, night, None]
-        share = curves.template_shares[night]
-        own, variance = flux - np.sqrt(share) * error * noise, error**2 * (1 - share + _UNSHARED**2 * share)
-        off = _log_normal(own, variance)
-        on = _log_normal(own - _BRIGHTNESS * peak, variance + (_SPREAD * peak) ** 2)
+        shared = curves.template_shares[night]
+        own, variance = flux - np.sqrt(shared) * error * noise, error**2 * _own_share(shared)
+        changing = _log_normal(own - _BRIGHTNESS * peak, variance + (_SPREAD * peak) ** 2)
+        logs = np.array([_log_normal(own, variance), changing, _log_normal(flux - steady_flux, variance)])
         wild = np.log(_WILD) + _log_normal(flux, flux**2 + error**2)
-        return np.logaddexp(np.nan_to_num(off), np.nan_to_num(wild)), np.logaddexp(
-            np.nan_to_num(on), np.nan_to_num(wild)
-        )
+        return np.logaddexp(np.nan_to_num(logs), np.nan_to_num(wild))
 
-    # From each end of the series inwards to the best night: all off, or on for a run of nights beside the best.
-    dark, shining = np.zeros((2, len(best), len(noise)))
+    # From each end of the series inwards to the best night: all dark, or shining on a run of nights beside the best.
+    dark, changing, steady = np.zeros((3, len(best), len(noise)))
     for order, is_outer in ((nights, np.greater), (nights[::-1], np.less)):
         all_off, some_on = np.zeros((2, len(best), len(noise)))
         for night in order:
-            off, on = likelihoods(night)
             used = (is_outer(best, night) & np.isfinite(curves.flux[rows, night]))[:, None]
-            all_off = np.where(used, all_off + off, all_off)
+            off, on, same = likelihoods(night) * used
+            all_off, steady = all_off + off, steady + same
             some_on = np.where(used, np.logaddexp(np.log(1 - _STAYS) + all_off, np.log(_STAYS) + on + some_on), some_on)
-        dark, shining = dark + all_off, shining + some_on
+        dark, changing = dark + all_off, changing + some_on
+    shining = np.logaddexp(changing, steady) - np.log(2)
 
     # If the best sighting is a peak of noise, the template had its part in it. Even a faint one may be an artefact.
-    share, usual = curves.template_shares[best, None], _normalised(_log_normal(noise[None], 1))
     after_a_peak = _normalised(_log_normal(noise - np.sqrt(share) * snr.clip(max=_NOISE_SNR), 1.01 - share))
     artefact = _beyond_noise(snr).clip(0.5, 1 - 1e-9)
     false = logsumexp(np.logaddexp(np.log(artefact) + usual, np.log1p(-artefact) + after_a_peak) + dark, axis=1)
     return logsumexp(usual + dark, axis=1) - false, logsumexp(usual + shining, axis=1) - false
+
+
+def _own_share(template_share: np.ndarray) -> np.ndarray:
+    """Of a night's variance: what no other night has."""
+    return 1 - (1 - _UNSHARED**2) * template_share
 
 
 def _log_normal(offset: np.ndarray, variance: np.ndarray | float) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.special import expit
 
 from keras_selfish.files import Arrays
@@ -16,6 +17,7 @@ DETECTED_SNR = 3.0  # at a place that is known already
 _COLUMNS = ("position", "flux", "flux_err", "score", "host_flux", *(name for name in flags.NAMES if name != "veto"))
 _HOPELESS = 1e-4  # no other nights can lift this score to a half
 _SAMPLES = 2000  # places at which the nights' noise is compared
+_BLENDED_FWHM = 2
 _BEST_CENTROID = 0.1  # pixels
 
 
@@ -85,7 +87,13 @@ class Objects:
             self.of_best("host_flux")[rows] / scales[best_night],
             np.any([self.of_best(name)[rows] for name in ("dipole", "masked", "saturated", "edge")], axis=0),
         )
-        scores[rows] = evidence.with_other_nights(log_odds[rows], curves)
+        alone, scores[rows] = scores.copy(), evidence.with_other_nights(log_odds[rows], curves)
+        # The light that other nights show beside a brighter object is that object's.
+        likely = np.flatnonzero(scores > 0.5)
+        reach = _BLENDED_FWHM * np.median([night.pixel * night.number("fwhm") for night in nights])
+        for index, near in zip(likely, KDTree(self.places).query_ball_point(self.places[likely], reach), strict=True):
+            fainter = [other for other in near if self.total_snr[other] < self.total_snr[index]]
+            scores[fainter] = np.minimum(scores[fainter], alone[fainter])
         return scores
 
 

@@ -16,6 +16,7 @@ def score(others, alone=0.1, snr=4.5, share=0.1, host=0.0):
 
 def test_light_on_other_nights_is_evidence_and_none_is_not():
     assert score([3.5, 3, 4, 3]) > 0.95
+    assert score([4.4, 4.6, 4.2, 4.7], alone=0.5, share=0.5) > 0.8  # too bright for the template's noise
     assert score([0.3, -1, 0.5, 0]) < 0.1
     assert score([np.nan, np.nan]) == pytest.approx(0.1)
     assert score([0, 0, 0], alone=0.999, snr=30) > 0.99
