@@ -270,7 +270,7 @@ def test_tags(open_page, live, tmp_path):
     press(page, "c 1 2 3 Enter")
     saved(page)
     run("relabel", "--run", folder)
-    assert [labels_in(folder)[name] for name in "01"] == ["cat", "[]"]
+    assert [labels_in(folder)[name] for name in "01"] == ["cat", ""]
 
 
 def test_votes(live, tmp_path):
@@ -297,7 +297,7 @@ def test_votes(live, tmp_path):
 def test_a_scan(open_page, live, tmp_path):
     run("simulate", "--out", tmp_path / "sky", "--frame-size", 200, "--transients", 4, "--min-snr", 20)
     folder = tmp_path / "scan"
-    run("scan", tmp_path / "sky" / "frames.csv", "--out", folder)
+    run("scan", tmp_path / "sky" / "science-1.fits", tmp_path / "sky" / "template.fits", "--out", folder)
     page = open_page(folder / "report.html")
     press(page, "a r")
     vetted = pd.read_csv(save(page, tmp_path))
@@ -345,7 +345,7 @@ def test_transients(open_page, live, stored_runs, tmp_path):
     expect(served.get_by_role("img", name="Evolution")).to_be_visible(timeout=120_000)
     for verdict in ("accept", "reject"):
         served.get_by_label("Your verdict").select_option(verdict)
-        expect(ready(served).locator("#measures")).to_contain_text("Flux")
+        expect(ready(served).locator("#measures")).to_contain_text("S/N")
         press(served, "x")
     saved(served)
     run("report", "--run", folder)
