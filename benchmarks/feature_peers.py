@@ -8,11 +8,11 @@ from sklearn.model_selection import cross_val_predict
 from sklearn.preprocessing import normalize
 
 from benchmarks.feature_cases import Case
-from keras_selfish.labels.classes import UNLABELLED
-from keras_selfish.tasks.classes.kernel.e2l import clues_of, train_e2l
-from keras_selfish.tasks.classes.kernel.frames import SETTLED, TRAINED, UNSEEN, scale_of
-from keras_selfish.tasks.classes.kernel.noise import learn_noise, most_rows
-from keras_selfish.tasks.classes.kernel.primary import complete, train_primary
+from keras_selfish.core import e2l
+from keras_selfish.core.frames import TRAINED, one_hot
+from keras_selfish.core.noise import most_rows
+from keras_selfish.core.primary import evolve, train_primary
+from keras_selfish.core.readings import fit_readings
 
 Answer = tuple[np.ndarray, np.ndarray]
 
@@ -47,16 +47,17 @@ def gold_alone(x: np.ndarray, case: Case, gold: np.ndarray) -> Answer:
     return _answer(chances, case.given)
 
 
-def frame_zero(case: Case, gold: np.ndarray) -> Answer:
-    """Our E2L on the trained model's own output, with nothing evolved. It has the pairs of `gold`, if any."""
-    x, given, rows, classes = case.x.astype(np.float32), case.given, np.arange(len(case.x)), case.truth.max() + 1
-    primary, memory = train_primary(x, given, np.full(len(x), UNLABELLED), rows, classes, np.random.default_rng(0))
-    outputs, pace = primary.look(x)
-    memory.undo(rows, outputs, pace)
-    cubes = complete(outputs, given, pace)
-    cubes[:, UNSEEN], cubes[:, SETTLED] = cubes[:, TRAINED], cubes[:, TRAINED] / scale_of(cubes[:, TRAINED])
-    clues = clues_of(cubes, given, learn_noise(cubes[: most_rows(classes)], given[: most_rows(classes)]))
-    return _answer(train_e2l(clues[gold], case.truth[gold])(clues), given)
+def frame_zero(case: Case, gold: np.ndarray) -> list[Answer]:
+    """Our E2L on the trained model's own output, with nothing evolved: without gold, and with the pairs of `gold`."""
+    x, given, rows = case.x.astype(np.float32), case.given, np.arange(len(case.x))
+    targets = one_hot(given, case.truth.max() + 1)
+    primary, frames = train_primary(x, targets, np.full_like(targets, np.nan), rows, np.random.default_rng(0))
+    trained = evolve(frames, targets, primary.leverage_once_forgotten(x))[:, TRAINED]
+    scores, sample = (trained - trained.mean(axis=0))[:, None], rows[: most_rows(targets.shape[1])]
+    readings = fit_readings(scores[sample], given[sample], content=1.0, self_trained=True)
+    inputs = e2l.inputs_of(readings, scores, given, np.zeros_like(trained), trained)
+    fits = (e2l.train_e2l(inputs[known], case.truth[known], readings.boldness) for known in (rows[:0], gold))
+    return [_answer(fit(inputs), given) for fit in fits]
 
 
 def _answer(chances: np.ndarray, given: np.ndarray) -> Answer:

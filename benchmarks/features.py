@@ -59,26 +59,29 @@ def contest(case: Case, seed: int, cleanlab: list[peers.Answer]) -> dict[str, An
     def ours(result: Any) -> list[peers.Answer]:
         return [(result.labels, result.given_confidence)]
 
+    plain, with_pairs = peers.frame_zero(case, gold)
     answers = (
         ours(relabel(case.x, case.given, seed=seed)),
         cleanlab,
-        [peers.frame_zero(case, np.zeros_like(gold))],
+        [plain],
         ours(paired(case, seed)),
         ours(unpaired(case, seed)),
-        [peers.gold_alone(x, case, gold) for x in peers.scalings(case.x)],
-        [peers.frame_zero(case, gold)],
+        [peers.gold_alone(x, case, gold) for x in peers.scalings(case.x) if cleanlab],
+        [with_pairs],
     )
     scores = {
-        name: np.max([score(*one) for one in its], axis=0).tolist() for name, its in zip(METHODS, answers, strict=True)
+        name: np.max([score(*one) for one in its], axis=0).tolist()
+        for name, its in zip(METHODS, answers, strict=True)
+        if its
     }
     return scores | {"Given": [1 - float(wrong.mean())]}
 
 
-def contests(draw: Callable[[int], Case], draws: int) -> list[dict[str, Any]]:
+def contests(draw: Callable[[int], Case], draws: int, with_peers: bool) -> list[dict[str, Any]]:
     results, last, cleanlab = [], None, []
     for seed in range(draws):
         if (case := draw(seed)) is not last:
-            last, cleanlab = case, [peers.cleanlab(x, case.given) for x in peers.scalings(case.x)]
+            last, cleanlab = case, [peers.cleanlab(x, case.given) for x in peers.scalings(case.x) if with_peers]
         results.append(contest(case, seed, cleanlab))
     return results
 
@@ -86,7 +89,10 @@ def contests(draw: Callable[[int], Case], draws: int) -> list[dict[str, Any]]:
 @main.command()
 @out_option
 @click.option("--only", multiple=True, help="Run the cases whose name holds this text.")
-def table(out: Path, only: tuple[str, ...]) -> None:
+@click.option(
+    "--peers/--no-peers", "with_peers", default=True, help="Peers need not be measured again after a change of ours."
+)
+def table(out: Path, only: tuple[str, ...], with_peers: bool) -> None:
     """Ours beside cleanlab, gold alone and frame 0."""
     cases = Cases(out)
     human = cases.human()
@@ -105,12 +111,14 @@ def table(out: Path, only: tuple[str, ...]) -> None:
         },
     }
     results = {
-        name: remembered(out / "features" / f"{name}.json", partial(contests, *its))
+        name: remembered(
+            out / "features" / f"{name}{'' if with_peers else ', ours'}.json", partial(contests, *its, with_peers)
+        )
         for name, its in plan.items()
         if not only or any(text in name for text in only)
     }
     for at, title in enumerate(("% clean", "Average precision, %", "F1, %")):
-        columns = ["Given", *METHODS] if at == 0 else METHODS
+        columns = [name for name in ["Given"] * (at == 0) + list(METHODS) if name in next(iter(results.values()))[0]]
         print_table(
             (title, *columns),
             (

@@ -12,6 +12,7 @@ from scipy.special import expit, logit
 from keras_selfish.core.calibration import Calibrator, fit_calibrator
 from keras_selfish.core.frames import normalise, one_hot
 from keras_selfish.core.noise import MATRIX_CLASSES
+from keras_selfish.core.readings import Readings
 
 # What E2L reads of a row, for each class. Beliefs are log chances, before and after the label is seen.
 CAUTIOUS_BELIEF, BOLD_BELIEF, CAUTIOUS_POSTERIOR, BOLD_POSTERIOR, SUPPORT, LEFT_OUT, LABEL = range(7)
@@ -33,6 +34,17 @@ class E2L:
         return self.calibrator(_clues(inputs, self.boldness), inputs[:, LABEL])
 
 
+def inputs_of(
+    readings: Readings, scores: np.ndarray, given: np.ndarray, support: np.ndarray, left_out: np.ndarray
+) -> np.ndarray:
+    """(N, INPUTS, classes)"""
+    models = readings.cautious, readings.bold
+    beliefs = [model.belief(scores) for model in models]
+    joints = [belief + model.evidence(scores, given) for belief, model in zip(beliefs, models, strict=True)]
+    posteriors = [joint - normalise(joint)[1] for joint in joints]
+    return np.stack([*beliefs, *posteriors, support, left_out, one_hot(given, scores.shape[2])], 1, dtype=np.float32)
+
+
 def clues_from(
     belief: np.ndarray, evidence: np.ndarray, support: np.ndarray, left_out: np.ndarray, label: np.ndarray
 ) -> np.ndarray:
@@ -50,26 +62,33 @@ def fit_to_gold(clues: np.ndarray, truth: np.ndarray) -> Calibrator:
 
 def train_e2l(inputs: np.ndarray, truth: np.ndarray, boldness: float) -> E2L:
     """From any number of gold examples, or none. `boldness` is what was believed without them."""
-    paired, rows = inputs[:, LABEL].any(axis=1), np.arange(len(truth))
+    paired = inputs[:, LABEL].any(axis=1)
     # A row that comes with its old label is judged by that; so is the reading, if any row does.
-    judged = paired if paired.any() else ~paired
-    if judged.any():
-        cautious, bold = (
-            np.exp(inputs[rows, one, truth][judged]) + _SLIP for one in (CAUTIOUS_POSTERIOR, BOLD_POSTERIOR)
-        )
-        boldness = float(expit(logit(np.clip(boldness, _OPEN_MIND, 1 - _OPEN_MIND)) + np.log(bold / cautious).sum()))
+    if (judged := paired if paired.any() else ~paired).any():
+        cautious, bold = (np.exp(inputs[judged, one]) for one in (CAUTIOUS_POSTERIOR, BOLD_POSTERIOR))
+        boldness = updated(boldness, evidence_for_bold(cautious, bold, truth[judged]))
     return E2L(boldness, fit_to_gold(_clues(inputs, boldness), truth))
 
 
-def mixed(cautious: np.ndarray, bold: np.ndarray, boldness: float) -> np.ndarray:
+def evidence_for_bold(cautious: np.ndarray, bold: np.ndarray, truth: np.ndarray) -> float:
+    """Log odds, from the two posteriors of checked rows. They hold however those rows were picked, if not by truth."""
+    rows = np.arange(len(truth))
+    return float(np.log((bold[rows, truth] + _SLIP) / (cautious[rows, truth] + _SLIP)).sum())
+
+
+def updated(boldness: float, evidence: float) -> float:
+    return float(expit(logit(np.clip(boldness, _OPEN_MIND, 1 - _OPEN_MIND)) + evidence)) if evidence else boldness
+
+
+def _mixed(cautious: np.ndarray, bold: np.ndarray, boldness: float) -> np.ndarray:
     """Of log chances."""
     with np.errstate(divide="ignore"):
         return np.logaddexp(np.log(1 - boldness) + cautious, np.log(boldness) + bold)
 
 
 def _clues(inputs: np.ndarray, boldness: float) -> np.ndarray:
-    belief = mixed(inputs[:, CAUTIOUS_BELIEF], inputs[:, BOLD_BELIEF], boldness)
-    posterior = mixed(inputs[:, CAUTIOUS_POSTERIOR], inputs[:, BOLD_POSTERIOR], boldness)
+    belief = _mixed(inputs[:, CAUTIOUS_BELIEF], inputs[:, BOLD_BELIEF], boldness)
+    posterior = _mixed(inputs[:, CAUTIOUS_POSTERIOR], inputs[:, BOLD_POSTERIOR], boldness)
     return clues_from(belief, posterior - belief, inputs[:, SUPPORT], inputs[:, LEFT_OUT], inputs[:, LABEL])
 
 

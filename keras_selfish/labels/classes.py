@@ -31,6 +31,7 @@ class ClassLabels(Labels):
     judged: Judged = field(default_factory=dict)  # the verdicts that these labels already follow
     # (N,) a gold row's label before a person checked it, which may be UNLABELLED; NO_PAIR where that is not known
     before: np.ndarray | None = None
+    unjudged: np.ndarray | None = None  # (N,) `given` before the verdicts
 
     kind = task = flag = "classes"
     description = "class labels"
@@ -193,7 +194,7 @@ class ClassLabels(Labels):
         if checked := [row for row, verdicts in judged.items() if verdicts[-1].action == GOLD]:
             before = np.full(len(given), NO_PAIR) if before is None else before.copy()
             before[checked] = self.given[checked]
-        return dataclasses.replace(self, given=given, before=before, judged=judged), [
+        return dataclasses.replace(self, given=given, before=before, judged=judged, unjudged=self.given), [
             row for row in judged if given[row] != UNLABELLED
         ]
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import surface
 from commands import read_rows, run
 
 from keras_selfish import files, load_model, load_run
@@ -42,8 +43,10 @@ def test_a_stored_run_gives_its_result_again_without_training_and_goes_on(stored
     if not (folder := stored / name).exists():
         pytest.skip("that format had no such recipe")
     expected, steps = read_rows(folder / table), steps_of(folder)
+    before = surface.outputs(folder)
     (folder / table).unlink()
     run("relabel", "--run", folder)
+    assert surface.lacking(before, surface.outputs(folder)) == []
     found = read_rows(folder / table)
     assert len(expected) > 20
     assert [[row[key] for key in texts] for row in found] == [[row[key] for key in texts] for row in expected]
@@ -56,6 +59,15 @@ def test_a_stored_run_gives_its_result_again_without_training_and_goes_on(stored
     run("relabel", "--run", folder, "--super-epochs", 2)
     assert len(files.read_json(folder / "metrics.json")["super_epochs"]) == 2
     assert steps.items() <= steps_of(folder).items()
+
+
+def test_the_fitted_file_of_a_stored_kernel_run_predicts_as_its_saved_model_does(stored):
+    if not (folder := stored / "features").exists():
+        pytest.skip("that format had no such recipe")
+    x = np.load(stored / "blobs.npz")["x"]
+    saved = np.argmax(load_model(folder / "primary-raw.keras")(x), axis=1)
+    shutil.rmtree(folder / "round-1")
+    assert np.mean(load_run(folder).predict(x).labels.astype(int) == saved) > 0.98
 
 
 @pytest.mark.parametrize("name", ["classes", "transients"])

@@ -49,9 +49,9 @@ class ItemClassOutputs(ClassOutputs):
         found, counts = super().describe(), {flag: len(rows) for flag, rows in self.flags.items()}
         sentences, metrics = [*found.sentences, *self.troubles.sentences(self.flags)], found.metrics | {"flags": counts}
         if channel := self._channel:
-            boldness, gold_rows = float(self.outcome.e2l()["boldness"]), int(self.data.gold.sum())
+            boldness, checked = float(self.outcome.e2l()["boldness"]), self.data.gold.any() or bool(channel.verdicts)
             sentence, metrics["reading"] = describe_reading(
-                channel.readings, channel.dispute, boldness, self.config.classes.caution, gold_rows
+                channel.readings, channel.dispute, boldness, self.config.classes.caution, checked
             )
             sentences.insert(1, sentence)
         return Findings(sentences, metrics, [])

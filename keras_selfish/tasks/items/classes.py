@@ -41,6 +41,7 @@ class ClassChannel:
     scores: Scores
     readings: Readings
     dispute: Dispute
+    verdicts: float  # the log odds that they add for the bold reading
     of_head: NoiseModel  # of the kernel head alone
     head_scale: float
 
@@ -71,18 +72,28 @@ class ClassReduction(Reduction):
         return self_train(leave_out, frames[:, LEFT_OUT], self.given[rows]) if self._self_trains else None
 
     def fit_channel(self, frames: np.ndarray, rows: np.ndarray) -> ClassChannel:
-        labelled = np.flatnonzero(self.given[rows] != UNLABELLED)
+        # Verdicts mend just the labels that show the noise best, so it is fitted to the labels from before them.
+        labels, first = self.data.labels, self.given.copy()
+        if labels.unjudged is not None:
+            first[self.data.reviewed] = labels.unjudged[self.data.reviewed]
+        labelled = np.flatnonzero(first[rows] != UNLABELLED)
         sample = labelled[: most_rows(self.width)]
-        given, head = self.given[rows[sample]], frames[sample, OWN if self._self_trains else LEFT_OUT]
+        given, head = first[rows[sample]], frames[sample, OWN if self._self_trains else LEFT_OUT]
         scores = Scores.fit(frames[sample], given, self._has_only_predictions)
         readings = fit_readings(scores(frames[sample]), given, self._content(rows), self._self_trains)
-        doubted = self.data.labels.labelled(doubted_rows(self.data))
-        places = labelled[np.isin(rows[labelled], doubted)][: 10 * len(sample)]
-        values, labels = scores(frames[places]), self.given[rows[places]]
-        cautious, bold = (model.posterior(values, labels) for model in (readings.cautious, readings.bold))
-        dispute = Dispute.of(cautious, bold, labels, rows[places], len(doubted))
+
+        def both(among: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            places = labelled[np.isin(rows[labelled], among)][: 10 * len(sample)]
+            values, its = scores(frames[places]), rows[places]
+            return readings.cautious.posterior(values, first[its]), readings.bold.posterior(values, first[its]), its
+
+        doubted = labels.labelled(doubted_rows(self.data))
+        cautious, bold, its = both(doubted)
+        dispute = Dispute.of(cautious, bold, first[its], its, len(doubted))
+        cautious, bold, its = both(self.data.reviewed)
+        verdicts = e2l.evidence_for_bold(cautious, bold, labels.given[its])
         scale = scale_of(head) if len(given) else 1.0
-        return ClassChannel(scores, readings, dispute, fit_noise(head[:, None] / scale, given), scale)
+        return ClassChannel(scores, readings, dispute, verdicts, fit_noise(head[:, None] / scale, given), scale)
 
     def check_gold(self, frames: np.ndarray, rows: np.ndarray, doubted: np.ndarray) -> GoldCheck:
         gold, others = (
@@ -97,19 +108,12 @@ class ClassReduction(Reduction):
     def e2l_inputs(
         self, cubes: np.ndarray, rows: np.ndarray, labelled: np.ndarray, channel: ClassChannel
     ) -> np.ndarray:
-        scores, given = channel.scores(cubes), np.where(labelled, self.given[rows], UNLABELLED)
-        models = channel.readings.cautious, channel.readings.bold
-        beliefs = [model.belief(scores) for model in models]
-        posteriors = [
-            e2l.log_posterior(belief, model.evidence(scores, given))
-            for belief, model in zip(beliefs, models, strict=True)
-        ]
-        others = cubes[:, SUPPORT], cubes[:, LEFT_OUT], one_hot(given, self.width)
-        return np.stack([*beliefs, *posteriors, *others], axis=1, dtype=np.float32)
+        given = np.where(labelled, self.given[rows], UNLABELLED)
+        return e2l.inputs_of(channel.readings, channel.scores(cubes), given, cubes[:, SUPPORT], cubes[:, LEFT_OUT])
 
     def train_e2l(self, inputs: np.ndarray, rows: np.ndarray, channel: ClassChannel) -> e2l.E2L:
         boldness = BOLDNESS.get(self.config.classes.caution, channel.readings.boldness)
-        return e2l.train_e2l(inputs, self.data.labels.given[rows], boldness)
+        return e2l.train_e2l(inputs, self.data.labels.given[rows], e2l.updated(boldness, channel.verdicts))
 
     def assess(self, held_out: HeldOut, split: Split, gold: GoldCheck) -> Assessment:
         rows, doubted, checked = held_out.examples.rows, split.doubted, self.data.labels.given

@@ -30,13 +30,13 @@ class Dispute:
 
 
 def describe_reading(
-    readings: Readings, dispute: Dispute, boldness: float, caution: str, gold_rows: int
+    readings: Readings, dispute: Dispute, boldness: float, caution: str, checked: bool
 ) -> tuple[str, dict[str, Any]]:
-    """`boldness` is E2L's, which has seen any gold."""
+    """`boldness` is E2L's, which has seen any `checked` rows."""
     bold, before_gold = boldness > 0.5, BOLDNESS.get(caution, readings.boldness)
     name, other, setting = ("bold", "cautious", "high") if bold else ("cautious", "bold", "low")
     told_apart = f"the model tells the classes apart {readings.separation:.0%} of the time"
-    if gold_rows and (bold != (before_gold > 0.5) or abs(boldness - 0.5) > 0.45):
+    if checked and (bold != (before_gold > 0.5) or abs(boldness - 0.5) > 0.45):
         basis, reason = "gold", f"the checked rows {'bear it out' if bold == (before_gold > 0.5) else 'speak for it'}"
     elif caution in BOLDNESS:
         basis, reason = "setting", "you asked for it"

@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 import tomllib
 
 import keras
@@ -7,6 +9,7 @@ import pandas
 import pytest
 from commands import read_rows
 from commands import run as command
+from sklearn.datasets import load_digits
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import average_precision_score
 from sklearn.model_selection import cross_val_predict
@@ -205,3 +208,97 @@ def test_corrupt_makes_pairs_on_request(tmp_path):
     command("corrupt", "--data", tmp_path / "clean.npz", *spoiling)
     told = command("check", "--data", tmp_path / "noisy" / "data.npz")
     assert "50 gold rows have their old label too, and 15 of those were wrong" in told
+
+
+def segments(rows=1200, seed=0):
+    """Each segment has a main class and a real minority, as types of customer do."""
+    rng = np.random.default_rng(seed)
+    segment = rng.choice(4, rows, p=[0.45, 0.25, 0.2, 0.1])
+    mixes = np.array([[0.85, 0.15, 0], [0.88, 0.1, 0.02], [0.6, 0.1, 0.3], [0.05, 0.95, 0]])
+    truth = (mixes[segment].cumsum(axis=1) > rng.random((rows, 1))).argmax(axis=1)
+    return pandas.DataFrame(
+        {"segment": np.array(list("abcd"))[segment], "price": segment + rng.normal(size=rows)}
+    ), truth
+
+
+def test_a_real_minority_stays_and_confirming_checks_overrule_the_bold_reading(tmp_path):
+    x, truth = segments()
+    cautious = relabel(x, truth, run=tmp_path)
+    reading = cautious.metrics["reading"]
+    assert cautious.changed.sum() < 6 and (reading["chosen"], reading["basis"]) == ("cautious", "data")
+    bold = relabel(x, truth, run=tmp_path, caution="low")
+    assert bold.metrics["round"] == 2 and bold.changed.sum() == reading["changes"]["bold"] > 50
+    assert bold.metrics["class_sizes"] == {
+        "before": np.bincount(truth).tolist(),
+        "after": np.bincount(bold.labels).tolist(),
+    }
+    assert any("has shrunk" in warning for warning in bold.metrics["warnings"])
+    confirmed = relabel(x, truth, gold_label=checked(truth, 200), caution="low")
+    assert confirmed.changed.sum() < 6 and confirmed.metrics["reading"]["basis"] == "gold"
+    assert confirmed.metrics["estimates"]["basis"] == "pairs" and not confirmed.metrics["warnings"]
+
+    doubted = np.flatnonzero(bold.changed)[:15]
+    (tmp_path / "mine.csv").write_text("id,verdict\n" + "".join(f"{row},reject\n" for row in doubted))
+    command("review", "--run", tmp_path, "--file", tmp_path / "mine.csv")
+    assert relabel(x, truth, run=tmp_path, caution="low").changed.sum() < 6
+
+
+def test_the_suspects_of_an_overlapping_table_are_as_good_as_those_of_its_true_model():
+    x, truth = segments()
+    rng = np.random.default_rng(1)
+    given = np.where(rng.random(len(x)) < 0.2, (truth + rng.integers(1, 3, len(x))) % 3, truth)
+    chances = pandas.crosstab(x.segment, truth, normalize="index").loc[x.segment].to_numpy()
+    best = average_precision_score(given != truth, -chances[np.arange(len(x)), given])
+    for result in (relabel(x, given), relabel(None, given, pred_probs=0.7 * chances + 0.1)):
+        assert average_precision_score(given != truth, -result.given_confidence) > best - 0.05
+        assert np.mean(result.labels == truth) >= np.mean(given == truth)
+
+
+def test_rows_without_evidence_keep_their_labels_and_leave_the_others_alone():
+    x, given, truth = make(300, gap=1.0)
+    extra = np.arange(260) % 4
+    table = pandas.DataFrame(np.r_[x, np.full((60, 40), np.nan), np.repeat(x[:1] + 0.5, 200, axis=0)]).add_prefix("f")
+    result = relabel(table, np.r_[given, extra])
+    assert np.mean(result.labels[:300] == truth) > 0.98 and (result.labels[300:] == extra).all()
+    assert result.to_frame()["flags"][300:].str.contains("no-evidence").all()
+    assert (result.confidence == result.given_confidence)[~result.changed].all()
+    np.testing.assert_allclose(result.confidence[300:], np.mean(given == truth), atol=0.05)
+
+
+def test_a_narrow_table_is_repaired_alike_when_its_rows_are_repeated():
+    x, given, truth = make(300, gap=3.0)
+    once, thrice = (relabel(np.tile(x[:, :3], (times, 1)), np.tile(given, times)).labels for times in (1, 3))
+    assert np.mean(once == truth) > 0.93 and (thrice == np.tile(once, 3)).all()
+
+
+def test_small_pictures_get_fixed_features_which_the_saved_model_has_too(tmp_path, caplog):
+    digits = load_digits()
+    pictures, truth, rng = digits.images[:500] / 16, digits.target[:500], np.random.default_rng(0)
+    given = np.where(rng.random(500) < 0.25, rng.integers(10, size=500), truth)
+    with caplog.at_level("INFO", "keras_selfish"):
+        result = relabel(pictures, given, run=tmp_path)
+    assert np.mean(result.labels == truth) > 0.96 and "To train a network instead" in caplog.text
+    chances = keras.saving.load_model(tmp_path / "primary-raw.keras")(pictures)
+    assert np.mean(np.argmax(chances, axis=1) == result.predict(pictures).labels) > 0.97
+    written = pandas.read_csv(tmp_path / "probabilities.csv")
+    np.testing.assert_allclose(written[[f"p_{label}" for label in range(10)]], result.probabilities, atol=1e-6)
+
+
+WITHOUT_TENSORFLOW = """
+import sys
+import keras_selfish
+from keras_selfish.cli.main import main
+
+lines = [f"{row},{['rain cloud', 'goal match'][row % 2]} w{row % 37} m{row % 11},{row % 2 * (row != 7)}" for row in range(90)]
+open("d.csv", "w").write("\\n".join(["id,text,label", *lines]))
+open("v.csv", "w").write("id,verdict\\n3,reject")
+for words in ("check --data d.csv", "relabel --data d.csv", "review --file v.csv", "report", "export --out e", "predict --data d.csv --out p"):
+    assert not main(words.split(), standalone_mode=False), words
+keras_selfish.relabel(None, [0, 1] * 9, pred_probs=[[0.8, 0.2], [0.3, 0.7]] * 9)
+print({"tensorflow", "keras"} & set(sys.modules))
+"""
+
+
+def test_runs_on_features_never_start_tensorflow(tmp_path):
+    done = subprocess.run([sys.executable, "-c", WITHOUT_TENSORFLOW], cwd=tmp_path, capture_output=True, text=True)
+    assert done.stdout.splitlines()[-1] == "set()", done.stderr
