@@ -20,7 +20,7 @@ from keras_selfish.readers.features import with_features
 from keras_selfish.readers.votes.sources import read_votes
 from keras_selfish.results import FittedRun, Result, restoring
 from keras_selfish.runs.config import data_settings
-from keras_selfish.runs.folder import open_run, scales_arrays
+from keras_selfish.runs.folder import open_run, scales_arrays, stored_task
 from keras_selfish.tasks.items.own_estimator import OwnEstimator, is_estimator
 from keras_selfish.tasks.recipe import Resources
 
@@ -100,9 +100,10 @@ def relabel(
         folder = Path(run or stack.enter_context(tempfile.TemporaryDirectory(prefix="keras-selfish-")))
         scale = scales_arrays(folder) if model is None else expectation_of(model).scaled
         reading = data_settings(config, overrides)
+        task = stored_task(folder) if reading.task == "auto" and not restart else reading.task
         votes = (reading.votes or None) if votes is None else votes
         ballots = None if votes is None else read_votes(votes, reading)
-        data = from_arrays(x, y, gold, ids, groups, scale, None, pred_probs, gold_label, reading.task, ballots)
+        data = from_arrays(x, y, gold, ids, groups, scale, None, pred_probs, gold_label, task, ballots)
         if model is not None:  # it has to be built on the rows that it will read
             data = with_features(data, reading, scale)
         own, fitted = _as_given(model, data.x), None

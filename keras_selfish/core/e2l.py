@@ -90,7 +90,3 @@ def _clues(inputs: np.ndarray, boldness: float) -> np.ndarray:
     belief = _mixed(inputs[:, CAUTIOUS_BELIEF], inputs[:, BOLD_BELIEF], boldness)
     posterior = _mixed(inputs[:, CAUTIOUS_POSTERIOR], inputs[:, BOLD_POSTERIOR], boldness)
     return clues_from(belief, posterior - belief, inputs[:, SUPPORT], inputs[:, LEFT_OUT], inputs[:, LABEL])
-
-
-def log_posterior(belief: np.ndarray, evidence: np.ndarray) -> np.ndarray:
-    return belief + evidence - normalise(belief + evidence)[1]

@@ -17,6 +17,8 @@ _MOST_RATE = 0.85  # of that at which labels say nothing
 _CLEAN = 0.25  # the prior chance that the labels hold no even noise; all other rates are alike
 _QUANTILE = 0.42  # of the rate's posterior: too low a rate repairs less, but too high a one does harm
 _SKILL_BY_CHANCE = 8  # of log likelihood, above that of the classes' shares alone
+_SURELY = 0.05  # the quantile of a class's own floor that is taken for real
+_LIKELIHOOD_WEIGHT = 0.6  # beside the counts: it rests on the shape of a softmax, which is only roughly right
 _LEAST_ROWS = 30
 _DRAWS = -np.log((np.arange(16) + 0.5) / 16)[:, None, None]  # of an exponential distribution
 
@@ -34,7 +36,9 @@ def fit_floor(scores: np.ndarray, given: np.ndarray) -> NoiseModel:
     least, most = (np.take_along_axis(labels, part, axis=0).sum(axis=0) for part in (order[:rows], order[-rows:]))
     if_clean = np.exp(np.take_along_axis(models[0].belief(scores), order[:rows], axis=0)).mean(axis=0)
     rates = np.linspace(tried[0], tried[-1], 200)
-    logs = np.interp(rates, tried, likelihoods) + _log_likelihood_of_floors(rates, rows, least, most, if_clean)
+    logs = _LIKELIHOOD_WEIGHT * np.interp(rates, tried, likelihoods) + _log_likelihood_of_floors(
+        rates, rows, least, most, if_clean
+    )
     posterior = np.exp(logs - logs.max())
     posterior[0] *= 1 + len(rates) * _CLEAN / (1 - _CLEAN)
     rate = np.interp(_QUANTILE, posterior.cumsum() / posterior.sum(), rates)
@@ -46,7 +50,7 @@ def fit_floor(scores: np.ndarray, given: np.ndarray) -> NoiseModel:
     expected = rate / (classes - 1) + np.exp(np.take_along_axis(model.belief(scores), order[:rows], axis=0)).mean(
         axis=0
     )
-    anywhere = np.maximum(betaincinv(least + 0.01, rows - least + 1, _QUANTILE) - expected, 0)
+    anywhere = np.maximum(betaincinv(least + 0.01, rows - least + 1, _SURELY) - expected, 0)
     return replace(model, anywhere=anywhere / max(1, 2 * anywhere.sum()))
 
 

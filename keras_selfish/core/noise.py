@@ -16,8 +16,8 @@ from keras_selfish.core.frames import UNLABELLED, normalise, one_hot
 MATRIX_CLASSES = 128  # with more, every wrong label is alike
 _FIT_ROWS, _FIT_VALUES = 10_000, 1_000_000
 _STEPS = 150
-_BLUNTNESS = 0.01  # without it, a step between two flat levels of noise fits any weak model
-_PAIR_WIDTH, _PAIR_COST = 0.7, 1.0
+_BLUNTNESS, _EVENNESS = 0.01, 0.1
+_PAIR_WIDTH = 0.7
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ def fit_noise(
         totals, (belief, of_belief) = model.times(pull), normalise(logits, axis=0)
         logs = model.stay * labels + (model.pairs[:, given] if side else 0)
         posterior, of_joint = normalise(logits + logs - np.log(totals), axis=0)
-        excess, sharpness = belief - posterior, model.weights.sum()
+        excess = belief - posterior
         shares = (posterior if most_likeness else posterior.sum(axis=1, keepdims=True)) / totals
         if side:
             of_pairs = model.transition() * (shares @ pull.T) - posterior @ labels.T
@@ -119,20 +119,14 @@ def fit_noise(
         else:
             of_pairs, of_stay = np.empty(0), np.exp(model.stay) * np.vdot(shares, pull) - np.vdot(posterior, labels)
         of_likeness = most_likeness and np.vdot(model.times(shares, True), pull * flat[0]) - score_of_labels
-        # Most pairs of classes are alike in their noise, and a few are far from that: a Cauchy prior.
-        spikes = 1 + np.square(model.pairs / _PAIR_WIDTH)
-        of_pairs = of_pairs.ravel() + (2 * _PAIR_COST * model.pairs / _PAIR_WIDTH**2 / spikes).ravel()
-        slope = np.r_[
-            np.tensordot(flat, excess, 2) + 2 * _BLUNTNESS * sharpness,
-            of_stay,
-            of_likeness,
-            excess.sum(axis=1),
-            of_pairs.ravel(),
-        ]
-        value = np.sum(of_belief - of_joint) - model.likeness * score_of_labels + firmness @ (point - centre) ** 2
-        return value + _BLUNTNESS * sharpness**2 + _PAIR_COST * np.log(spikes).sum(), (
-            slope + 2 * firmness * (point - centre)
-        ) * unit
+        slope = np.r_[np.tensordot(flat, excess, 2), of_stay, of_likeness, excess.sum(axis=1), of_pairs.ravel()]
+        value = np.sum(of_belief - of_joint) - model.likeness * score_of_labels
+        for part, (penalty, its_slope) in (
+            (slice(depth), _of_weights(model.weights, classes)),
+            (slice(len(point) - side**2, None), _of_pairs(model.pairs)),
+        ):
+            value, slope[part] = value + penalty, slope[part] + its_slope
+        return value + firmness @ (point - centre) ** 2, (slope + 2 * firmness * (point - centre)) * unit
 
     stays = (0.0, 25.0) if rate is None else (stay_at(rate, classes),) * 2
     low, high = (
@@ -145,3 +139,18 @@ def fit_noise(
     bounds, options = np.c_[low, high] / unit[:, None], {"maxiter": _STEPS, "ftol": 1e-7}
     found = minimize(cost, first.clip(low, high) / unit, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     return unpack(found.x * unit)
+
+
+def _of_weights(weights: np.ndarray, classes: int) -> tuple[float, np.ndarray]:
+    """A penalty and its slope. A step between two flat levels of noise would fit any weak model, and a few hundred
+    rows would pick one score by chance.
+    """
+    total, apart = weights.sum(), weights - weights.mean()
+    evenness = _EVENNESS * min(1, 10 / classes) ** 2  # many classes have small scores, and so large weights
+    return _BLUNTNESS * total**2 + evenness * apart @ apart, 2 * _BLUNTNESS * total + 2 * evenness * apart
+
+
+def _of_pairs(pairs: np.ndarray) -> tuple[float, np.ndarray]:
+    """The same, of a Cauchy prior: most pairs of classes are alike in their noise, and a few are far from that."""
+    spikes = 1 + np.square(pairs.ravel() / _PAIR_WIDTH)
+    return np.log(spikes).sum(), 2 * pairs.ravel() / _PAIR_WIDTH**2 / spikes

@@ -39,13 +39,17 @@ def fit_readings(scores: np.ndarray, given: np.ndarray, content: float = 0.0, se
     """From the (N, scores, classes) of labelled rows. `content` runs from 0 for a table to 1 for content.
 
     If the first score is `self_trained`, it alone serves the bold reading. The likelihood would prefer the others,
-    since they also predict people's mistakes.
+    since they also predict people's mistakes. With many classes it is too weak for that, and stays out of the cautious
+    reading.
     """
     _, depth, classes = scores.shape
     if len(given) < _LEAST_ROWS:
         keeping = NoiseModel(np.full(depth, 2 / depth), np.zeros(classes), 20.0, np.empty((0, 0)), 0.0)
         return Readings(keeping, keeping, 0.0, np.zeros(classes), 0.0, np.zeros(2))
-    cautious, own = fit_floor(scores, given), scores[:, : 1 if self_trained and classes <= FEW_CLASSES else depth]
+    many = classes > FEW_CLASSES
+    skipped, own = int(self_trained and many), scores[:, : 1 if self_trained and not many else depth]
+    cautious = fit_floor(scores[:, skipped:], given)
+    cautious = replace(cautious, weights=np.pad(cautious.weights, (skipped, 0)))
     bold = fit_noise(own, given, by_pair=True)
     belief = np.exp(bold.belief(own))
     recall = np.bincount(belief.argmax(axis=1), belief.max(axis=1), classes) / (belief.sum(axis=0) + 1e-30)

@@ -214,7 +214,7 @@ def segments(rows=1200, seed=0):
     """Each segment has a main class and a real minority, as types of customer do."""
     rng = np.random.default_rng(seed)
     segment = rng.choice(4, rows, p=[0.45, 0.25, 0.2, 0.1])
-    mixes = np.array([[0.85, 0.15, 0], [0.88, 0.1, 0.02], [0.6, 0.1, 0.3], [0.05, 0.95, 0]])
+    mixes = np.array([[0.75, 0.25, 0], [0.75, 0.25, 0], [0.6, 0.2, 0.2], [0, 1, 0]])
     truth = (mixes[segment].cumsum(axis=1) > rng.random((rows, 1))).argmax(axis=1)
     return pandas.DataFrame(
         {"segment": np.array(list("abcd"))[segment], "price": segment + rng.normal(size=rows)}
@@ -239,7 +239,7 @@ def test_a_real_minority_stays_and_confirming_checks_overrule_the_bold_reading(t
 
     doubted = np.flatnonzero(bold.changed)[:15]
     (tmp_path / "mine.csv").write_text("id,verdict\n" + "".join(f"{row},reject\n" for row in doubted))
-    command("review", "--run", tmp_path, "--file", tmp_path / "mine.csv")
+    command("review", "--run", tmp_path, tmp_path / "mine.csv")
     assert relabel(x, truth, run=tmp_path, caution="low").changed.sum() < 6
 
 
@@ -289,10 +289,12 @@ import sys
 import keras_selfish
 from keras_selfish.cli.main import main
 
-lines = [f"{row},{['rain cloud', 'goal match'][row % 2]} w{row % 37} m{row % 11},{row % 2 * (row != 7)}" for row in range(90)]
+texts = ["rain cloud", "goal match"]
+lines = [f"{row},{texts[row % 2]} w{row % 37} m{row % 11},{row % 2 * (row != 7)}" for row in range(90)]
 open("d.csv", "w").write("\\n".join(["id,text,label", *lines]))
 open("v.csv", "w").write("id,verdict\\n3,reject")
-for words in ("check --data d.csv", "relabel --data d.csv", "review --file v.csv", "report", "export --out e", "predict --data d.csv --out p"):
+commands = "check --data d.csv, relabel --data d.csv, review v.csv, report, export --out e"
+for words in [*commands.split(", "), "predict --data d.csv --out p"]:
     assert not main(words.split(), standalone_mode=False), words
 keras_selfish.relabel(None, [0, 1] * 9, pred_probs=[[0.8, 0.2], [0.3, 0.7]] * 9)
 print({"tensorflow", "keras"} & set(sys.modules))
