@@ -130,7 +130,7 @@ def made_up_ratings(seed: int) -> Iterator[tuple[str, Any, pd.DataFrame, np.ndar
 
 def ratings(out: Path) -> list[list[str]]:
     lines = []
-    for name, x, votes, truth in [("movie-ratings", *read("movie-ratings", out)), *made_up_ratings(101)]:
+    for name, x, votes, truth in [("movie-ratings", *read("movie-ratings", out)), *made_up_ratings(202)]:
         odd = np.arange(len(truth)) % 2 == 1
         gold = np.isin(np.arange(len(truth)), np.random.default_rng(1).permutation(np.flatnonzero(~odd))[:GOLD_ROWS])
         rate = partial(relabel, votes=votes, task="regression")

@@ -5,7 +5,7 @@ nothing is drawn towards the middle: an estimate differs from the mean vote only
 All values are in units of the votes' own spread, around their median.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import nnls
@@ -18,6 +18,8 @@ _COARSE_STEPS = 25
 _GROSS_SPREADS = 8  # how much wider than the noise gross errors are, at the least
 _GROSS_PRIOR = 50  # votes with the crowd's share of gross errors, in each annotator's record
 _ODD_SHARE, _ODD_VARIANCE = 0.1, 30  # of annotators who are unlike the others
+_LINE_ROWS, _INTERVAL_ROWS = 5, 19  # of gold
+_LINE_WIDTH, _CLEAR_GAIN = 0.5, 4  # the prior of its weights; a fall in χ²
 _TINY = 1e-12
 
 
@@ -197,3 +199,47 @@ def fit_forecast(frames: np.ndarray, levels: np.ndarray, precision: np.ndarray) 
     misses, (parts, knots) = expected - mean - gain * (levels - mean), _bands(levels)
     spreads = np.sqrt([max(np.mean(misses[part] ** 2), gain * (1 - gain) * variance) for part in parts])
     return Forecast(weights, mean, gain, _profile(knots, spreads), np.quantile(levels, (0.03, 0.97)))
+
+
+@dataclass(frozen=True)
+class Line:
+    """What gold adds to the estimates: their level and scale, the model's say, and how far they really miss."""
+
+    weights: np.ndarray  # of `_terms`
+    misfit: float = 0.0  # a variance that gold shows, and the votes do not
+    reach: float = 1.96  # of a 95% interval, in standard errors
+
+    def __call__(self, estimates: np.ndarray, variances: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        """(N, 3): the steps from each estimate to the best guess, and to the ends of its interval."""
+        margins = self.reach * np.sqrt(variances + self.misfit)
+        return (_terms(estimates, expected) @ self.weights)[:, None] + margins[:, None] * [0, -1, 1]
+
+
+def _terms(estimates: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    return np.c_[np.ones(len(estimates)), estimates, np.clip(expected - estimates, -2, 2)]
+
+
+def fit_line(estimates: np.ndarray, variances: np.ndarray, expected: np.ndarray, truth: np.ndarray) -> Line:
+    """Weighted least squares on any number of gold rows. It is used only if it clearly helps rows that it left out."""
+    terms, errors = _terms(estimates, expected), truth - estimates
+    if len(truth) < _LINE_ROWS:
+        return Line(np.zeros(terms.shape[1]))
+    misses, spreads = errors, np.sqrt(variances + _misfit(errors, variances))
+    for _ in range(3):
+        # One slip of the checker must not turn the line.
+        weighted = terms.T / np.maximum(spreads, np.abs(misses) / 3) ** 2
+        solver = np.linalg.solve(weighted @ terms + np.eye(terms.shape[1]) / _LINE_WIDTH**2, weighted)
+        misses = (errors - terms @ solver @ errors) / np.maximum(1 - np.einsum("nk,kn->n", terms, solver), 1e-3)
+        spreads = np.sqrt(variances + _misfit(misses, variances))
+    gains = np.minimum(np.square(errors / spreads), 25) - np.minimum(np.square(misses / spreads), 25)
+    weights, misses = (solver @ errors, misses) if gains.sum() > _CLEAR_GAIN else (np.zeros(len(solver)), errors)
+    line = Line(weights, _misfit(misses, variances))
+    if len(truth) < _INTERVAL_ROWS:
+        return line
+    scores = np.abs(misses) / np.sqrt(variances + line.misfit)
+    return replace(line, reach=float(np.quantile(scores, np.linspace(0.93, 0.97, 9), method="weibull").mean()))
+
+
+def _misfit(misses: np.ndarray, variances: np.ndarray) -> float:
+    """From a median, which for the square of a normal miss is 0.455 of its variance."""
+    return max(float(np.median(misses**2 / 0.455 - variances)), 0.0)

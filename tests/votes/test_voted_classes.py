@@ -1,4 +1,6 @@
 import json
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -134,3 +136,15 @@ def test_export_fills_the_gaps_of_a_label_column(tmp_path, monkeypatch):
     run("export", "--run", "run", "--out", "out")
     exported, kept = (pd.read_csv(path).label.tolist() for path in ("out/data.csv", "run/labels.csv"))
     assert exported == kept
+
+
+def test_the_tutorial(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs" / "votes.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    VOTES[VOTES.id < 60].to_csv("votes.csv", index=False)
+    texts = [f"a {['dull', 'fair', 'great'][label]} film, take {row}" for row, label in enumerate(TRUTH[:60])]
+    pd.DataFrame({"text": texts}).to_csv("reviews.csv", index=False)
+    for line in re.findall(r"(?m)^keras-selfish (.*)", page):
+        run(*line.split())
+    assert np.mean(pd.read_csv("runs/reviews/labels.csv").label == TRUTH[:60]) > 0.9
+    assert len(read_rows(tmp_path / "runs/votes/annotators.csv")) == len(PEOPLE)

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from keras_selfish.core import estimates, ratings
-from keras_selfish.core.estimates import CENTRE, DIVISOR, ESTIMATE, LABEL, MARGIN, MENDED, NO_LABEL, ODDS
-from keras_selfish.core.frames import EXTRA_TREES, FOREST, LEFT_OUT, OUTSIDE, OWN, SUPPORT
+from keras_selfish.core import ratings
+from keras_selfish.core.estimates import DIVISOR, ESTIMATE, NO_LABEL, OUTPUTS
+from keras_selfish.core.frames import EXTRA_TREES, FOREST, LEFT_OUT, OUTSIDE, OWN
 from keras_selfish.core.numbers import Scale, fit_scale
-from keras_selfish.core.ratings import Consensus, Forecast, Habits
+from keras_selfish.core.ratings import Consensus, Forecast, Habits, Line
 from keras_selfish.core.self_training import LeaveOut
 from keras_selfish.core.votes import Votes
 from keras_selfish.data.splits import Split
@@ -30,14 +30,14 @@ class Raters:
 
 @dataclass(frozen=True)
 class RatingE2L:
-    """That of plain numbers, with the votes' estimate as the label. A last clue marks where that is the given label."""
-
-    of_estimates: estimates.NumberE2L
+    line: Line
 
     def __call__(self, clues: np.ndarray) -> np.ndarray:
-        outputs, exact = self.of_estimates(clues[:, :-1]), clues[:, -1] > 0
-        outputs[~exact, ESTIMATE:] += np.nan_to_num(clues[~exact, LABEL, None])
-        outputs[~exact, DIVISOR] = NO_LABEL
+        """In the form that `estimates.as_numbers` reads: steps from the given label if that is exact, or from 0."""
+        estimate, variance, expected, _, exact = clues.astype(float).T
+        outputs = np.zeros((len(clues), OUTPUTS))
+        outputs[:, ESTIMATE:] = self.line(estimate, variance, expected) + (estimate * (exact == 0))[:, None]
+        outputs[exact == 0, DIVISOR] = NO_LABEL
         return outputs
 
 
@@ -95,23 +95,13 @@ class VotedNumbers(VoteReduction):
         votes, given = votes.only(labelled[votes.rows]), channel.scale(self.plain.given[rows])
         estimate, variance = channel.forecast.combine(guesses, votes, channel.habits)
         unanimous = (votes.sizes > 1) & (votes.by_row(np.abs(votes.values - given[votes.rows]) > 1e-9) == 0)
-        clues = np.zeros((len(rows), estimates.CLUES + 1))
-        clues[:, ODDS], clues[:, MENDED], clues[:, MARGIN], clues[:, -1] = (
-            -30,
-            np.nan,
-            1.96 * np.sqrt(variance),
-            unanimous,
-        )
-        clues[:, LABEL] = np.select([unanimous, votes.sizes > 0], [given, estimate], np.nan)
-        clues[:, CENTRE] = channel.forecast.expect(guesses)
-        clues[:, estimates.SUPPORT] = cubes[:, SUPPORT, 0] if self.has_features else clues[:, CENTRE]
-        return clues.astype(np.float32)
+        estimate, expected = np.where(unanimous, given, estimate), channel.forecast.expect(guesses)
+        return np.stack([estimate, variance, expected, votes.sizes > 0, unanimous], axis=1, dtype=np.float32)
 
     def train_e2l(self, inputs: np.ndarray, rows: np.ndarray, channel: Raters) -> RatingE2L:
-        e2l = estimates.train_e2l(inputs[:, :-1], channel.scale(self.data.labels.given[rows]), 0.0)
-        if np.isnan(e2l.reach):  # the votes' own spread gives the intervals, until gold has measured them
-            e2l = replace(e2l, reach=1.0, weights=e2l.weights * ~np.isnan(inputs[:, LABEL]).all())
-        return RatingE2L(e2l)
+        estimate, variance, expected, voted, _ = inputs.astype(float).T
+        parts = estimate, variance, expected, channel.scale(self.data.labels.given[rows])
+        return RatingE2L(ratings.fit_line(*(part[voted > 0] for part in parts)))
 
     def assess(self, held_out: HeldOut, split: Split, gold: GoldCheck) -> Assessment:
         return self.plain.assess(held_out, split, gold)
