@@ -190,7 +190,7 @@ def _searched(
     if all(frame.cause for frame in frames):
         problems = Problems()
         for frame in frames:
-            problems.add(frame.named_cause)
+            problems.add(frame.cause if frame.cause.startswith(frame.template) else frame.named_cause)
         problems.raise_if_any()
     return frames
 

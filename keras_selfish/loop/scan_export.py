@@ -1,6 +1,7 @@
 """A scan's accepted objects, as files for other services."""
 
 import math
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from keras_selfish.runs.out_folder import output_folder
 from keras_selfish.sky.files.writing import file_stems
 from keras_selfish.tasks.outputs import Findings
 from keras_selfish.tasks.scan.result import ScanResult
+from keras_selfish.tasks.scan.zero_points import HEADER
 
 _NO_BAND = "none"  # how --filter names the band of frames that state none
 
@@ -67,10 +69,12 @@ def _labels(
     if unknown := set(filters).difference(bands.values()):
         raise InputError(f"--filter names the band {some(unknown)}, but the scan's are {some(set(bands.values()))}.")
     labels, said = {}, []
-    for night in result.nights:
+    for night, source in zip(result.nights, result.calibration.sources, strict=True):
         band = bands[night.name]
         name = filters.get(band) or sky_services.usual_filter(night.text("band"), night.text("instrument"))
-        labels[night.name] = {"filter": name, "magsys": (system := magsys or sky_services.usual_system(name))}
+        in_janskys = source == HEADER and re.search("jy|magg|nmgy", night.text("unit"), re.IGNORECASE)
+        system = magsys or ("ab" if in_janskys else sky_services.usual_system(name))
+        labels[night.name] = {"filter": name, "magsys": system}
         if not name:
             console.warn(f"The band {band!r} does not tell its filter, which is left empty. Give --filter {band}=NAME.")
         elif band not in filters or not magsys:

@@ -40,7 +40,7 @@ class FirstNight(Night):
             "injected/score": found["injected/found"].astype(float),
             "stars/position": np.empty((0, 2)),
             **{f"stars/{column}": np.empty(0) for column in ("flux", "flux_err")},
-            **dict.fromkeys(("wcs", "instrument", "template_band"), ""),
+            **dict.fromkeys(("wcs", "instrument", "unit", "template_band"), ""),
             **{"template_zero_point": math.nan, "template_share": 0.5, "flux_ratio": 1.0},
         }
         return cls(name, found | {key: np.array(value) for key, value in added.items()}, None, number)

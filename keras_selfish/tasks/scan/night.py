@@ -38,6 +38,7 @@ def to_keep(found: Arrays, science: Image, template: Image) -> tuple[Arrays, np.
         "mjd": science.exposure.mjd,
         "band": science.exposure.band,
         "instrument": " ".join(str(science.header.get(key, "")) for key in ("TELESCOP", "INSTRUME")).strip(),
+        "unit": str(science.header.get("BUNIT", "")),
         "header_zero_point": science.exposure.zero_point,
         "template_band": template.exposure.band,
         "template_zero_point": template.exposure.zero_point,

@@ -54,7 +54,7 @@ def list_pairs(arguments: Sequence[str], template: str | None = None) -> list[Pa
 def _in_turn(arguments: Sequence[str]) -> list[tuple[str, str]]:
     if len(arguments) % 2:
         raise InputError(
-            f"Each science frame needs its template after it, but {len(arguments)} frames were given. "
+            "Each science frame needs its template after it, but an odd number of frames was given. "
             "If they share one, name it with --template."
         )
     return list(zip(arguments[::2], arguments[1::2], strict=True))
