@@ -68,7 +68,7 @@ def supernova() -> None:
     apart = (curve.mag - curve.aperture)[curve.aperture_err < BRIGHT]
     print(
         f"On {len(apart)} bright nights, scan less aperture: median {apart.median():+.3f} mag, median size "
-        f"{apart.abs().median():.3f}, largest {apart.abs().max():.3f}. {seconds:.0f} CPU-s, less what was kept."
+        f"{apart.abs().median():.3f}, largest {apart.abs().max():.3f}. The scan took {seconds:.0f} CPU-s."
     )
 
 

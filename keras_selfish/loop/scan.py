@@ -67,9 +67,8 @@ def scan(
         if earlier:
             _leave(earlier, state, ledger)
         findings = _write(state, ledger)
-        return dataclasses.replace(
-            findings, paths=findings.paths + (_save_images(state, ledger) if save_images else [])
-        )
+        images = _save_images(state, ledger) if save_images else []
+    return dataclasses.replace(findings, paths=findings.paths + images)
 
 
 def rewrite(folder: Path) -> Findings:
@@ -121,10 +120,8 @@ def store_verdicts(folder: Path, given: Sequence[Verdict]) -> bool:
 def held_verdicts(folder: Path) -> list[Verdict]:
     """By the names that the objects have now."""
     nights, objects = _objects_in(folder)
-    names, (held, _) = (
-        verdicts.names_of(objects, nights),
-        verdicts.standing(scan_folder.stored_verdicts(folder), objects, nights),
-    )
+    names = verdicts.names_of(objects, nights)
+    held, _ = verdicts.standing(scan_folder.stored_verdicts(folder), objects, nights)
     return [Verdict(names[index], action) for index, action in held.items() if action != WITHDRAW]
 
 
