@@ -27,6 +27,7 @@ _FREEDOMS = (3, 4, 6, 10)
 _GRID = np.linspace(-8, 8, 321)
 _LEAST_SPREAD = 0.05  # of the labels' own: a smaller error is not gross, however good the model
 _MOST_SHARE = 0.3
+_UNPROVEN = 0.3  # such rows are suspects, and change only if gold bears that out
 _ROUNDS, _MOST_ROWS = 30, 4000
 _LEAST_FOR_INTERVALS = 19
 
@@ -118,7 +119,7 @@ class Channel:
     widths: np.ndarray  # of the log of the spread, on `_spread_terms`
     freedom: float
     shares: np.ndarray  # of each component
-    errs: np.ndarray  # which components are errors. The others only give ordinary labels their shape.
+    errs: np.ndarray  # the chance that each component is an error, and does not only give ordinary labels their shape
     density: np.ndarray  # of the labels, on `_GRID`
     reach: np.ndarray  # (2,) the range of guesses within which the spread is known
     skew: float = 0.0  # the log of the factor by which the spread is wider above the centre, and narrower below
@@ -140,7 +141,7 @@ class Channel:
         """The log odds that each label is a gross error, and the index of its likely factor, or 0 if it has none."""
         densities = self._densities(guesses, _Labels.of(np.nan_to_num(values), scale, self.density))[0]
         errors = densities * np.maximum(self.shares * self.errs, _BASE_SHARES)
-        odds = np.log(errors.sum(axis=1) + 1e-300) - np.log(densities @ (self.shares * ~self.errs) + 1e-300)
+        odds = np.log(errors.sum(axis=1) + 1e-300) - np.log(densities @ (self.shares * (1 - self.errs)) + 1e-300)
         stand_in = np.isin(values, scale.stand_ins)
         odds = np.where(stand_in, 30, np.where(np.isin(values, scale.heaps), np.minimum(odds, -3), odds))
         best = errors[:, :_SWAPPED]
@@ -211,18 +212,25 @@ def _fit_mixture(guesses: np.ndarray, values: np.ndarray, scale: Scale, apart: f
     )
     shares = np.r_[0.8, np.full(len(_DECIMALS), 0.01), np.full(2 * len(_UNITS), 0.001), 0.01, 0.01]
     channel = Channel(
-        np.r_[np.full(count, 1 / count), 0], np.zeros(4), 4.0, shares, np.arange(len(shares)) > 0, density, np.zeros(2)
+        np.r_[np.full(count, 1 / count), 0],
+        np.zeros(4),
+        4.0,
+        shares,
+        1.0 * (np.arange(len(shares)) > 0),
+        density,
+        np.zeros(2),
     )
     if len(values) < 5:
-        return replace(channel, shares=1.0 * ~channel.errs)
+        return replace(channel, shares=1 - channel.errs)
     labels, centre = _Labels.of(values, scale, density), channel.expect(guesses)[0]
     start = np.log(1.3 * np.median(np.abs(labels.scores[:, 0] - centre)) + _LEAST_SPREAD)
     channel = replace(channel, widths=np.r_[start, 0, 0, 0], reach=np.quantile(centre, (0.02, 0.98)))
     for turn in range(_ROUNDS):
         channel, blame = _improved(channel, guesses, labels, toll=(3 + 0.002 * len(values)) * (turn >= _ROUNDS // 3))
     distance = blame.T @ (1 - blame[:, 0]) / (blame.sum(axis=0) + 1e-12)
-    errs = channel.errs & (distance >= apart) & (channel.shares < 0.9 * _MOST_SHARE)
-    return replace(channel, errs=errs & _look_like_errors(channel._densities(guesses, labels)[1], labels.scores, blame))
+    errs = channel.errs * (distance >= apart) * (channel.shares < 0.9 * _MOST_SHARE)
+    proven = _look_like_errors(channel._densities(guesses, labels)[1], labels.scores, blame)
+    return replace(channel, errs=errs * np.where(proven, 1, _UNPROVEN))
 
 
 def _look_like_errors(standard: np.ndarray, scores: np.ndarray, blame: np.ndarray) -> np.ndarray:
@@ -232,7 +240,7 @@ def _look_like_errors(standard: np.ndarray, scores: np.ndarray, blame: np.ndarra
     """
     inwards = standard * np.sign(scores - scores[:, :1])
     near, between = (np.abs(inwards) < 1.2).sum(axis=0), (np.abs(inwards - 2.4) < 1.2).sum(axis=0)
-    valley = near - between > np.sqrt(near + between)
+    valley = near - between > 1.5 * np.sqrt(near + between)
     upwards = blame[standard[:, 0] > 0, _SWAPPED].sum() / blame[:, _SWAPPED].sum()
     return np.r_[valley | np.isin(FACTORS, _NEVER_NATURAL), abs(upwards - 0.5) < 0.3, True]
 

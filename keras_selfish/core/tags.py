@@ -235,9 +235,13 @@ def _regress(terms: np.ndarray, cells: np.ndarray, truth: np.ndarray, count: int
     return best[: len(_PRIOR)], best[len(_PRIOR) :]
 
 
-def decide(chances: np.ndarray, given: np.ndarray, threshold: float, margin: float) -> np.ndarray:
+def decide(chances: np.ndarray, given: np.ndarray, threshold: float, margin: np.ndarray) -> np.ndarray:
     """(N, tags) int8. A given label stands unless its chance is beyond the threshold by the margin."""
     return (chances > threshold + margin * np.select([given > 0, given == 0], [-1, 1])).astype(np.int8)
+
+
+def expected_f1(labels: np.ndarray, chances: np.ndarray) -> float:
+    return float(2 * np.sum(chances * labels) / (chances.sum() + labels.sum() + 1e-9))
 
 
 def best_threshold(chances: np.ndarray) -> float:

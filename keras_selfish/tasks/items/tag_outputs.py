@@ -45,7 +45,7 @@ class TagOutputs(ValueOutputs):
         labels, confidence, doubt = given.copy(), np.ones(len(given)), np.full(len(given), -np.inf)
         for rows in chunks(self.open_rows, block_rows(given.shape)):
             chances, old = self.chances[rows].astype(float), given[rows]
-            new = decide(chances, old, figures["threshold"], figures["margin"])
+            new = decide(chances, old, figures["threshold"], np.array(figures["margin"]))
             labels[rows] = np.where((old >= 0) & (_chance_of(new, chances) < self.config.classes.threshold), old, new)
             confidence[rows] = _chance_of(labels[rows], chances).prod(axis=1)
             surprise = _TINY - np.log(np.maximum(_chance_of(old, chances), _TINY)).sum(axis=1)

@@ -15,6 +15,8 @@ from keras_selfish.tasks.items.values import ValueReduction, figures_of
 from keras_selfish.tasks.records import Assessment, HeldOut
 
 _MARGINS = (0.05, 0.3, 0.45)  # by which a chance must pass the threshold, as gold shows less and less of a gain
+_MARGIN_OF_RARE_TAGS = (5, 25), (0.35, 0.0)  # by the gold rows that have the tag
+_SMALL_GAIN = 0.015
 _LEAST_PAIRS, _PAIRS_TO_DECIDE = 10, 50
 
 
@@ -74,10 +76,15 @@ class TagReduction(ValueReduction):
         if len(rows) < _LEAST_PAIRS or not gold.fair:
             return Assessment(0.0, "", figures_of(held_out) | {"threshold": 0.5, "margin": _MARGINS[0]})
         threshold = tags.best_threshold(chances)
-        for margin in _MARGINS:
-            before, after = self.compare(rows, tags.decide(chances, self.given[rows], threshold, margin))
-            if len(rows) < _PAIRS_TO_DECIDE or np.mean(after > before) > 0.7:
+        seen = np.sum((self.given[rows] > 0) | (self.data.labels.given[rows] > 0), axis=0)
+        for least in _MARGINS:
+            margin = np.maximum(least, np.interp(seen, *_MARGIN_OF_RARE_TAGS))
+            repaired = tags.decide(chances, self.given[rows], threshold, margin)
+            before, after = self.compare(rows, repaired)
+            # A few hundred rows can miss a real gain. Where E2L expects a large one, they must speak against it.
+            expected = tags.expected_f1(repaired, chances) - tags.expected_f1(self.given[rows], chances)
+            if len(rows) < _PAIRS_TO_DECIDE or np.mean(after + max(0, expected - _SMALL_GAIN) > before) > 0.7:
                 break
         figures = figures_of(held_out, before=before, after=after, gain=after - before)
-        figures |= {"threshold": threshold, "margin": margin}
+        figures |= {"threshold": threshold, "margin": margin.round(3).tolist()}
         return Assessment(float(after[0]), f"a micro-F1 of {after[0]:.1%}", figures)
