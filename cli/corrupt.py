@@ -48,4 +48,4 @@ def corrupt(
     click.echo(f"{made.spoiled:,} of {made.total:,} {what}; {made.gold_rows:,} gold rows {state}.")
     click.echo(f"Wrote {made.data}, and the truth to {made.truth}.")
     if not made.gold_rows and made.of_objects:
-        click.echo("With no gold, a run's estimates rest on stand-ins. To keep some rows complete, add --gold N.")
+        click.echo("With no gold, a run's estimates rest on synthetic gold. To keep some rows complete, add --gold N.")

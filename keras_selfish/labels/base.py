@@ -45,7 +45,7 @@ class Labels(ABC):
     description: ClassVar[str]
     actions: ClassVar[tuple[str, ...]]  # the verdicts that it takes
     can_lack_gold: ClassVar[bool] = False
-    has_stand_ins: ClassVar[bool] = False  # whether its task can make up rows in place of gold
+    has_synthetic_gold: ClassVar[bool] = False  # whether its task can make up rows in place of gold
     how_to_check: ClassVar[str]  # what a person does with a table of suggested gold
     takes_features: ClassVar[bool] = False  # whether x may be a vector for each row, and need not be an image
     needs_features: ClassVar[bool] = False  # whether it has no recipe for images

@@ -17,6 +17,7 @@ from keras_selfish.labels.base import Scheme
 from keras_selfish.labels.values import ValueLabels, Where, check_predictions, parse_cells
 
 UNIT_SIGN = re.compile(r"\s*([$€£¥₹%])\s*")
+_LEDGER_MINUS = re.compile(r"^\(([0-9.,]+)\)$|^([0-9.,]+)-$")
 _STRATA = 5
 _LARGEST = 1e100  # whose square a float still holds
 
@@ -118,7 +119,7 @@ def numbers_in(cells: Iterable[str]) -> dict[str, float]:
 
 
 def _number(cell: str, marks: set[str]) -> float:
-    text = UNIT_SIGN.sub("", cell).strip()
+    text = _LEDGER_MINUS.sub(r"-\1\2", UNIT_SIGN.sub("", cell).strip())
     if is_missing(text):
         return math.nan
     if len(marks) == 1 and not decimal_mark(text):

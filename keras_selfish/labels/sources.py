@@ -45,7 +45,7 @@ class SourceLabels(Labels):
     kind, task = "sources", "maps"
     description = "a catalogue of sources"
     actions = ("accept", "reject", "correct", "confirm", "remove")
-    has_stand_ins = True
+    has_synthetic_gold = True
     how_to_check = "Check each cutout: correct x and y, empty them if it is blank, repeat its id for more sources."
 
     @cached_property

@@ -72,6 +72,8 @@ class TagLabels(ValueLabels):
             console.say(f"{count:,} empty labels are read as having no tags.")
         old, new = column(cells, "label", [] if empty_is_none else None), column(checked, "gold_label", None)
         counts = Counter(tag for tags in (*old, *new) for tag in tags or ())
+        if not names and any(old) and (novel := counts.keys() - {tag for tags in old for tag in tags or ()}):
+            console.warn(f"Only gold has these tags, so check their spelling: {some(sorted(novel))}")
         names = names or _in_order(counts)
         _check_names(names, counts, [[*(a or ()), *(b or ())] for a, b in zip(old, new, strict=True)], where, problems)
         form = {"tags": names, "separator": separator, "multi_hot": bool(width)}

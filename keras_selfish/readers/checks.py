@@ -70,7 +70,7 @@ def check_gold(dataset: Dataset[Labels], needed: bool = False) -> None:
     problems = Problems()
     if dataset.poll:
         warn_of_limits(dataset.poll)
-    if dataset.labels.has_stand_ins and not dataset.gold.any():
+    if dataset.labels.has_synthetic_gold and not dataset.gold.any():
         return
     if has_features(dataset) and not needed and not dataset.gold.all():  # however little gold there is, it helps
         note_gold_problems(np.zeros(len(dataset), bool), dataset.groups, dataset.labels, problems)

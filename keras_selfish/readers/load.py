@@ -79,7 +79,7 @@ def decode(
     of_images = (
         len(contents.x.shape) > 2 if contents.x else "file" in table or "science" in table or bool(contents.pictures)
     )
-    # Features ask less, and are checked once they are made. A catalogue with no gold at all gets stand-ins.
+    # Features ask less, and are checked once they are made. A catalogue with no gold at all gets synthetic gold.
     if need_gold and of_images and not settings.backbone and not poll and (gold.any() or "science" not in table):
         checks.note_gold_problems(gold, groups, classes, problems)
     if "science" in table:

@@ -82,6 +82,7 @@ def test_classes_that_may_be_something_else_name_the_flag(y, advice):
     [
         (["$1,200", "$950", "", "$1,200,000"], ",", [1200, 950, np.nan, 1.2e6]),
         (["1,5", "1.200", "NA", "-3"], ";", [1.5, 1200, np.nan, -3]),
+        (["(1,200.50)", "3.5-", "1 200", "+7"], ",", [-1200.5, -3.5, 1200, 7]),
         (["12 %", "1e-3%", "−1%", "0%"], ",", [12, 0.001, -1, 0]),
     ],
 )
@@ -149,6 +150,12 @@ def test_labels_go_back_in_the_form_that_they_came_in(y):
     labels = labels_of(y, task="regression" if len(y) == 30 else "multilabel")
     back = labels.in_given_form(labels.given)
     assert (back.dtype, back.tolist()) == (y.dtype, y.tolist())
+
+
+def test_a_tag_that_only_gold_has_is_named(table):
+    with console.collect_warnings() as warnings:
+        table(["cat", "dog", "cat|dog", "cat|dog"], ["cta", "", "", ""])
+    assert "Only gold has these tags, so check their spelling: 'cta'" in warnings
 
 
 def test_tags_from_python_objects():
