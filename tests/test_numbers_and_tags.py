@@ -1,5 +1,6 @@
 """Numbers and tags through the whole product."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -120,6 +121,16 @@ def test_a_run_keeps_its_kind():
     table = houses(60)
     first = relabel(table[["area"]], table.label, task="regression", run="run")
     assert stored_task(Path("run")) == first.metrics["task"] == "regression" and stored_task(Path("none")) == "auto"
+
+
+@pytest.mark.parametrize("page", ["numbers.md", "tags.md"])
+def test_the_tutorial_runs(page):
+    houses(40).to_csv("prices.csv", index=False)
+    houses(40).assign(label=["cat", "cat|dog"] * 20).to_csv("posts.csv", index=False)
+    for line in re.findall(r"(?m)^keras-selfish (.*)", (Path(__file__).parents[1] / "docs" / page).read_text("utf-8")):
+        shell(line)
+    (exported,) = Path("repaired").glob("*.csv")
+    assert exported.read_text() == Path(exported.name).read_text()
 
 
 def test_no_network_takes_them():

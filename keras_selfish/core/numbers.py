@@ -236,13 +236,17 @@ def _fit_mixture(guesses: np.ndarray, values: np.ndarray, scale: Scale, apart: f
 def _look_like_errors(standard: np.ndarray, scores: np.ndarray, blame: np.ndarray) -> np.ndarray:
     """A long tail of right labels can be fitted with any of the components, so each must show its own sign.
 
-    A factor leaves a valley between its rows and the ordinary ones, where a tail only falls. Swaps go both ways.
+    A factor leaves a valley between its rows and the ordinary ones, where a tail only falls. And its rows
+    have several values, unlike the lowest mark of a scale. Swaps go both ways.
     """
     inwards = standard * np.sign(scores - scores[:, :1])
     near, between = (np.abs(inwards) < 1.2).sum(axis=0), (np.abs(inwards - 2.4) < 1.2).sum(axis=0)
     valley = near - between > 1.5 * np.sqrt(near + between)
+    by_value = np.zeros((len(scores), _SWAPPED))
+    np.add.at(by_value, np.unique(scores[:, 0], return_inverse=True)[1], blame[:, :_SWAPPED])
+    varied = by_value.max(axis=0) < by_value.sum(axis=0) / 2
     upwards = blame[standard[:, 0] > 0, _SWAPPED].sum() / blame[:, _SWAPPED].sum()
-    return np.r_[valley | np.isin(FACTORS, _NEVER_NATURAL), abs(upwards - 0.5) < 0.3, True]
+    return np.r_[(valley & varied) | np.isin(FACTORS, _NEVER_NATURAL), abs(upwards - 0.5) < 0.3, True]
 
 
 def _improved(channel: Channel, guesses: np.ndarray, labels: _Labels, toll: float) -> tuple[Channel, np.ndarray]:

@@ -198,4 +198,4 @@ def _look_measured(counts: Counter[str]) -> bool:
     values, sizes = list(numbers.values()), [counts[cell] for cell in numbers]
     if len(values) <= _FEW_VALUES:
         return len(values) > 2 and any(value % 1 for value in values)
-    return max(values) - min(values) > 1.2 * len(values) or max(sizes) > 10 * min(sizes) or np.median(sizes) < 3
+    return max(values) - min(values) > 1.2 * len(values) or max(sizes) > 10 * min(sizes) or float(np.median(sizes)) < 3

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from keras_selfish.data.problems import Problems, quoted
-from keras_selfish.data.tables.cells import decimal_mark, is_missing, parse_number, value_text
+from keras_selfish.data.tables.cells import decimal_mark, is_missing, is_number, parse_number, value_text
 from keras_selfish.errors import InputError
 from keras_selfish.labels.base import Scheme
 from keras_selfish.labels.values import ValueLabels, Where, check_predictions, parse_cells
@@ -119,6 +119,8 @@ def numbers_in(cells: Iterable[str]) -> dict[str, float]:
 
 
 def _number(cell: str, marks: set[str]) -> float:
+    if "," not in marks and is_number(cell) and abs(number := float(cell)) <= _LARGEST:
+        return number
     text = _LEDGER_MINUS.sub(r"-\1\2", UNIT_SIGN.sub("", cell).strip())
     if is_missing(text):
         return math.nan

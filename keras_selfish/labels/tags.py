@@ -101,7 +101,7 @@ class TagLabels(ValueLabels):
 
     @staticmethod
     def present(values: np.ndarray) -> np.ndarray:
-        return (values >= 0).all(axis=1)
+        return values[:, 0] >= 0
 
     def listed(self, value: np.ndarray) -> list[str]:
         return [self.form["tags"][at] for at in np.flatnonzero(value > 0)]

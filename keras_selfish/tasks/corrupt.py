@@ -32,7 +32,7 @@ from keras_selfish.settings import DataSettings
 
 _CLASS_NOISE = {"symmetric": noise.symmetric, "pair-flip": noise.pair_flip}
 _VOTES_OF_A_ROW = 3
-_VALUE_NOISE = {
+_VALUE_NOISE: dict[str, dict[str, Callable[..., np.ndarray]]] = {
     "numbers": {"symmetric": noise.gross_errors, "decimal": noise.times_ten},
     "tags": {"symmetric": noise.moved_tags, "missed": noise.missed_tags},
 }
@@ -155,9 +155,9 @@ def _spoil_labels(
 ) -> Corruption:
     gold &= labels.has_label
     values = labels.given.copy()
-    for rows in (~gold, gold)[: 1 + paired]:
+    for part in (~gold, gold)[: 1 + paired]:
         blank = labels.absent(1, labels.scheme(gold)).given
-        values[rows] = blank if job.annotators else _noisy(job, labels, values[rows], job.rate)
+        values[part] = blank if job.annotators else _noisy(job, labels, values[part], job.rate)
     right, noisy = (
         np.array([one.of_row(row) or "" for row in range(len(gold))])
         for one in (labels, dataclasses.replace(labels, given=values))

@@ -35,8 +35,19 @@ def rng():
         lambda rng, mean: np.minimum(mean * rng.lognormal(0, 0.2, ROWS), 99),
         lambda rng, mean: np.clip(np.round(np.log(mean) + rng.normal(0, 0.7, ROWS)), 1, 5),
         lambda rng, mean: rng.choice([10, 22], ROWS) + rng.normal(size=ROWS),
+        lambda rng, mean: np.where(rng.random(ROWS) < 0.04, rng.choice([1, 1, 1, 2], ROWS), rng.integers(9, 16, ROWS)),
     ],
-    ids=["skewed", "growing noise", "waiting times", "counts", "mostly zero", "capped", "stars", "two humps"],
+    ids=[
+        "skewed",
+        "growing noise",
+        "waiting times",
+        "counts",
+        "mostly zero",
+        "capped",
+        "stars",
+        "two humps",
+        "lowest mark",
+    ],
 )
 def test_clean_numbers_stay(rng, draw):
     mean = rng.lognormal(3, 1, ROWS)

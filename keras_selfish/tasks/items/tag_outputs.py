@@ -53,8 +53,11 @@ class TagOutputs(ValueOutputs):
         return Repairs(labels, confidence, doubt)
 
     def cells(self, values: np.ndarray) -> np.ndarray:
-        labels = self.data.labels
-        return np.array([text if (text := labels.text(value)) != NO_TAGS else "" for value in values], object)
+        packed = np.packbits(values > 0, axis=1)
+        keys = np.ascontiguousarray(packed).view(f"V{packed.shape[1]}")[:, 0]
+        _, firsts, set_of = np.unique(keys, return_index=True, return_inverse=True)
+        texts = map(self.data.labels.text, values[firsts])
+        return np.array(["" if text == NO_TAGS else text for text in texts], object)[set_of]
 
     def exported(self, values: np.ndarray) -> list[Any]:
         return [None if value[0] < 0 else self.data.labels.listed(value) for value in values]
