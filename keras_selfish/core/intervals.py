@@ -7,6 +7,7 @@ from scipy.special import betaincinv
 
 Figure = dict[str, Any]  # value, low and high
 _DRAWS = 2000
+ENDLESS = 10**9  # as the number of further rows, for a rate itself
 
 
 def draw_shares(cases: np.ndarray, kinds: int, groups: np.ndarray, others: int, rng: np.random.Generator) -> np.ndarray:
@@ -39,8 +40,13 @@ def share_right(right: np.ndarray, groups: np.ndarray, others: int, rng: np.rand
     return draw_shares(right.astype(int), 2, groups, others, rng)[:, 1]
 
 
+def draw_rate(hits: float, total: float, rng: np.random.Generator) -> np.ndarray:
+    """The share of hits among separate objects, then draws of the rate behind it."""
+    return np.append(hits / max(total, 1), rng.beta(hits + 0.5, total - hits + 0.5, _DRAWS))
+
+
 def share_bounds(hits: np.ndarray | float, total: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
-    """The same interval in closed form, for the rate behind counts of separate objects."""
+    """The interval of that rate, in closed form."""
     low, high = (betaincinv(hits + 0.5, total - hits + 0.5, end) for end in (0.025, 0.975))
     share = hits / np.maximum(total, 1)
     return np.minimum(low, share), np.maximum(high, share)

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from keras_selfish.core import frames
 from keras_selfish.data.problems import Problems, quoted, some
 from keras_selfish.data.rows import ComputedRows, Rows
 from keras_selfish.data.tables import Table
@@ -17,7 +18,7 @@ from keras_selfish.errors import InputError
 from keras_selfish.files import Arrays
 from keras_selfish.labels.base import GOLD, WITHDRAW, Judged, Labels, Scheme, Verdict, VerdictReader
 
-UNLABELLED = -1
+UNLABELLED = frames.UNLABELLED
 NO_PAIR = -2
 _CLASSES_SHOWN = 20
 

@@ -15,6 +15,7 @@ from keras_selfish.errors import InputError
 from keras_selfish.loop import fitted, steps
 from keras_selfish.loop.closed import Loop
 from keras_selfish.loop.fitted import Fitted
+from keras_selfish.models.stack import save_taking_raw_rows
 from keras_selfish.readers import features
 from keras_selfish.report.content import Report, counted
 from keras_selfish.report.plain import storage_key
@@ -71,7 +72,7 @@ def publish(loop: Loop, history: list[Outcome], ids: Sequence[str] = ()) -> Conc
             for model in step.results(".keras"):
                 shutil.copyfile(model, stage.folder / model.name)
         if isinstance(x := loop.data.x, ScaledRows) and (stage.folder / "primary.keras").exists():
-            loop.recipe.save_raw_primary(kept.members[0], x, stage.folder / "primary-raw.keras")
+            save_taking_raw_rows(loop.recipe.primary_model(kept.members[0]), x, stage.folder / "primary-raw.keras")
         conclusion.fitted.save(stage.folder / fitted.FILE)
     loop.run.drop_data_before(loop.round)
     return dataclasses.replace(conclusion, findings=dataclasses.replace(conclusion.findings, paths=stage.placed(paths)))

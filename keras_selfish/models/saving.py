@@ -15,7 +15,6 @@ from keras_selfish.data.rows import Rows
 from keras_selfish.data.scaling import Scaling
 from keras_selfish.errors import InputError
 from keras_selfish.models import given
-from keras_selfish.models.stack import scaling_layers
 
 
 def load_model(path: str | Path) -> keras.Model:
@@ -74,12 +73,6 @@ def as_given(model: keras.Model) -> given.GivenModel:
         path = Path(scratch) / "model.keras"
         save_model(model, path)
         return given.GivenModel.of(model, path.read_bytes() if path.exists() else b"")
-
-
-def taking_raw_rows(model: keras.Model, raw_shape: tuple[int, ...], scaling: Scaling) -> keras.Model:
-    """`model` behind layers that do what `scaling` does."""
-    steps = [getattr(keras.layers, layer.kind)(**layer.config) for layer in scaling_layers(scaling)]
-    return keras.Sequential([keras.Input(raw_shape), *steps, model], name="primary_raw")
 
 
 def save_model(model: keras.Model, path: Path, scaling: Scaling | None = None) -> None:

@@ -4,14 +4,14 @@ import io
 import json
 import zipfile
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from keras_selfish import files
-from keras_selfish.data.scaling import Scaling
+from keras_selfish.data.scaling import ScaledRows, Scaling
 from keras_selfish.models import given
 
 _FAR = 1000.0  # standard deviations
@@ -37,7 +37,7 @@ def rescaling(scale: np.ndarray | float, offset: np.ndarray | float = 0.0) -> La
     )
 
 
-def scaling_layers(scaling: Scaling) -> list[Layer]:
+def _scaling_layers(scaling: Scaling) -> list[Layer]:
     """They do what `scaling` does."""
     return [
         rescaling(1.0, -np.asarray(scaling.offset, float)),
@@ -69,9 +69,6 @@ class Stack:
     def count_params(self) -> int:
         return sum(weight.size for layer in self.layers for weight in layer.weights)
 
-    def taking_raw_rows(self, raw_shape: tuple[int, ...], scaling: Scaling) -> "Stack":
-        return replace(self, name="primary_raw", input_shape=raw_shape, layers=scaling_layers(scaling) + self.layers)
-
     def save(self, path: Path, scaling: Scaling | None = None) -> None:
         """`scaling` is noted in the file, so that a later run can give the model the rows that it expects."""
         shape = [None, *self.input_shape]
@@ -102,3 +99,17 @@ class Stack:
                 for index, weight in enumerate(layer.weights):
                     store[f"layers/{name}/vars/{index}"] = np.asarray(weight, np.float32)
         return buffer.getvalue()
+
+
+def save_taking_raw_rows(model: Any, x: ScaledRows, path: Path) -> None:
+    """Save a `Stack` or a Keras model behind layers that scale rows as `x` does."""
+    shape, front = x.stored.shape[1:], _scaling_layers(x.scaling)
+    if isinstance(model, Stack):
+        Stack("primary_raw", shape, front + model.layers).save(path)
+        return
+    import keras
+
+    from keras_selfish.models.saving import save_model
+
+    layers = [getattr(keras.layers, layer.kind)(**layer.config) for layer in front]
+    save_model(keras.Sequential([keras.Input(shape), *layers, model], name="primary_raw"), path)

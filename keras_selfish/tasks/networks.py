@@ -12,12 +12,12 @@ import numpy as np
 
 from keras_selfish import files
 from keras_selfish.data.rows import Rows
-from keras_selfish.data.scaling import ScaledRows, scaling_of
+from keras_selfish.data.scaling import scaling_of
 from keras_selfish.data.sizes import resized
 from keras_selfish.data.splits import Split, random_stream
 from keras_selfish.evolve.workers import open_workers
 from keras_selfish.files import Arrays
-from keras_selfish.models.saving import load_model, load_weights, open_given, save_model, taking_raw_rows
+from keras_selfish.models.saving import load_model, load_weights, open_given, save_model
 from keras_selfish.tasks import costs
 from keras_selfish.tasks.live import LiveE2L, LivePrimary
 from keras_selfish.tasks.recipe import Recipe, Shard
@@ -159,9 +159,6 @@ class NetworkRecipe(Recipe):
 
     def primary_model(self, member: Member) -> keras.Model:
         return self.primary.hold(member.state).model
-
-    def save_raw_primary(self, member: Member, x: ScaledRows, path: Path) -> None:
-        save_model(taking_raw_rows(self.primary_model(member), x.stored.shape[1:], x.scaling), path)
 
     def cost(self) -> Cost:
         split = self.splits[0]

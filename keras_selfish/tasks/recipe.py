@@ -12,7 +12,6 @@ import numpy as np
 from keras_selfish.data import sizes
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.rows import Rows
-from keras_selfish.data.scaling import ScaledRows
 from keras_selfish.data.splits import Split, random_stream, split_gold
 from keras_selfish.models.given import GivenModel
 from keras_selfish.settings import Config
@@ -133,7 +132,3 @@ class Recipe(ABC):
     @abstractmethod
     def primary_model(self, member: Member) -> Any:
         """The Keras model, or its `Stack`, which takes the rows of `data.x`."""
-
-    @abstractmethod
-    def save_raw_primary(self, member: Member, x: ScaledRows, path: Path) -> None:
-        """That model behind layers that scale rows as `x` does."""

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from keras_selfish.core.calibration import temper
 from keras_selfish.data.rows import Rows, chunks
 from keras_selfish.data.scaling import block_rows
 from keras_selfish.labels.classes import UNLABELLED
-from keras_selfish.tasks.classes.noise_model import temper
 
 _CHUNK = 4096
 

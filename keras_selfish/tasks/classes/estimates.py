@@ -9,16 +9,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from keras_selfish.core import intervals
+from keras_selfish.core.calibration import fit_power, temper
+from keras_selfish.core.frames import one_hot
 from keras_selfish.tasks.classes import measured
-from keras_selfish.tasks.classes.noise_model import TINY, temper
 
 # How the label of a gold example began. TRAINING_ONLY examples take no part in estimates, and PAIRED ones carry the
 # label that their row really had.
 CLEAN, NOISED, BLANK, TRAINING_ONLY, PAIRED = range(5)
-_DRAWS = 400
 
 
 @dataclass(frozen=True)
@@ -35,19 +34,14 @@ class Trial:
 
 def estimate(trial: Trial, agreement: np.ndarray, blank_share: float, rng: np.random.Generator) -> dict[str, Any]:
     """Figures with 95% intervals. `agreement[i, j]` counts doubted rows that the primary calls i and are labelled j."""
-    _, group_of = np.unique(trial.groups, return_inverse=True)
-    # A Bayesian bootstrap over objects. The first draw is the sample itself.
-    draws = np.vstack([np.ones(group_of.max() + 1), rng.exponential(size=(_DRAWS, group_of.max() + 1))])
 
     def share(hit: np.ndarray, start: int) -> np.ndarray:
         chosen = trial.start == start
-        sizes = np.bincount(group_of, chosen, draws.shape[1])
-        hits = draws @ np.bincount(group_of, hit & chosen, draws.shape[1])
-        return _with_unseen_cases(hits, draws @ sizes, sizes.max(), rng)
+        return intervals.share_right(hit[chosen], trial.groups[chosen], intervals.ENDLESS, rng)
 
     accuracy = share(trial.predicted == trial.truth, CLEAN)
     fooled = share(trial.predicted == trial.given, NOISED)
-    agreed = _share_draws(np.trace(agreement), agreement.sum(), rng)
+    agreed = intervals.draw_rate(np.trace(agreement), agreement.sum(), rng)
     # agreed = accuracy · (1 − rate) + fooled · rate
     rate = np.clip((accuracy - agreed) / np.maximum(accuracy - fooled, 1e-3), 0, 1)
     mix = {CLEAN: (1 - blank_share) * (1 - rate), NOISED: (1 - blank_share) * rate, BLANK: blank_share + 0 * rate}
@@ -58,16 +52,16 @@ def estimate(trial: Trial, agreement: np.ndarray, blank_share: float, rng: np.ra
     wary = floor + rng.random(len(after)) * (after - floor)
 
     weights = sum(mix[start][0] * (trial.start == start) / max(1, (trial.start == start).sum()) for start in mix)
-    power = _fit_power(trial, np.asarray(weights), objects=draws.shape[1])
+    power = _fit_power(trial, np.asarray(weights), objects=len(np.unique(trial.groups)))
     clean = trial.start == CLEAN
     return {
         "basis": "model",
         "held_out_gold_rows": int(clean.sum()),
-        "noise_rate": _figure(rate),
-        "clean_before": _figure(mix[CLEAN]),
-        "clean_after": _figure(after, wary),
-        "gain": _figure(after - mix[CLEAN], wary - mix[CLEAN]),
-        "primary_alone": _figure(accuracy),
+        "noise_rate": intervals.figure(rate),
+        "clean_before": intervals.figure(mix[CLEAN]),
+        "clean_after": _wary_figure(after, wary),
+        "gain": _wary_figure(after - mix[CLEAN], wary - mix[CLEAN]),
+        "primary_alone": intervals.figure(accuracy),
         "confidence_power": power,
         "log_loss": _log_loss(trial, np.asarray(weights), power),
     }
@@ -89,30 +83,12 @@ def measure(trial: Trial, labelled: int, blank: int, rng: np.random.Generator) -
 
 
 def estimate_share(hits: int, total: int, rng: np.random.Generator) -> dict[str, Any]:
-    return _figure(_share_draws(hits, total, rng))
+    return intervals.figure(intervals.draw_rate(hits, total, rng))
 
 
-def _share_draws(hits: float, total: float, rng: np.random.Generator) -> np.ndarray:
-    """The share itself, then draws from its posterior under Jeffreys' prior."""
-    return np.append(hits / max(total, 1), rng.beta(hits + 0.5, total - hits + 0.5, _DRAWS))
-
-
-def _with_unseen_cases(hits: np.ndarray, totals: np.ndarray, size: float, rng: np.random.Generator) -> np.ndarray:
-    """Half an object each way, as in Jeffreys' prior: gold without a single mistake must not give certainty."""
-    unseen = size * rng.gamma(0.5, size=(2, len(hits)))
-    unseen[:, 0] = 0
-    return (hits + unseen[0]) / np.maximum(totals + unseen.sum(axis=0), TINY)
-
-
-def _figure(draws: np.ndarray, wary: np.ndarray | None = None) -> dict[str, Any]:
-    """`wary` draws, if given, set the lower end."""
-    low = np.quantile((draws if wary is None else wary)[1:], 0.025, axis=0)
-    high = np.quantile(draws[1:], 0.975, axis=0)
-    value = draws[0]
-    return {
-        name: np.round(figure, 6).tolist()
-        for name, figure in {"value": value, "low": np.minimum(low, value), "high": np.maximum(high, value)}.items()
-    }
+def _wary_figure(draws: np.ndarray, wary: np.ndarray) -> intervals.Figure:
+    """The `wary` draws set the lower end."""
+    return intervals.figure(draws) | {"low": min(intervals.figure(draws)["value"], intervals.figure(wary)["low"])}
 
 
 def _log_loss(trial: Trial, weights: np.ndarray, power: float) -> float:
@@ -121,9 +97,4 @@ def _log_loss(trial: Trial, weights: np.ndarray, power: float) -> float:
 
 
 def _fit_power(trial: Trial, weights: np.ndarray, objects: int) -> float:
-    """The inverse temperature that calibrates E2L. It stays near 1 where gold is too small to say otherwise."""
-
-    def cost(log_power: float) -> float:
-        return objects * _log_loss(trial, weights, np.exp(log_power)) + 8 * log_power**2
-
-    return float(np.exp(minimize_scalar(cost, bounds=(-1.5, 1.5), method="bounded").x))
+    return fit_power(trial.posterior, objects * weights[:, None] * one_hot(trial.truth, trial.posterior.shape[1]))

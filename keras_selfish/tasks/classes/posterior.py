@@ -10,6 +10,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_selfish.core.calibration import temper
 from keras_selfish.core.frames import scale_of
 from keras_selfish.core.readings import odds_for_keeping
 from keras_selfish.data.rows import ComputedRows, Rows, chunks
@@ -29,7 +30,6 @@ from keras_selfish.tasks.classes.noise_model import (
     likelihoods,
     matrix_behind_memory,
     measure_memory,
-    temper,
 )
 from keras_selfish.tasks.classes.notes import PosteriorNotes
 from keras_selfish.tasks.classes.recipe import ClassRecipe, Variant, cross_entropy, repeat_to

@@ -13,7 +13,7 @@ from keras_selfish.core.frames import FRAMES, OUTSIDE, OWN
 from keras_selfish.core.primary import Primary, evolve, train_primary
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.rows import ComputedRows, Rows
-from keras_selfish.data.scaling import ScaledRows, scaling_of, unscaled
+from keras_selfish.data.scaling import scaling_of, unscaled
 from keras_selfish.data.splits import Split, doubted_rows
 from keras_selfish.models.stack import Stack
 from keras_selfish.readers import evidence
@@ -174,9 +174,6 @@ class ItemRecipe(Recipe):
 
     def primary_model(self, member: Member[ItemNotes]) -> Stack:
         return self._stack(self._open(member)[0], self.channel_of(member))
-
-    def save_raw_primary(self, member: Member, x: ScaledRows, path: Path) -> None:
-        self.primary_model(member).taking_raw_rows(x.stored.shape[1:], x.scaling).save(path)
 
     def cost(self) -> Cost:
         (rows, columns), gold, width = self.x.shape, int(self.data.gold.sum()), self.reduction.width
