@@ -1,9 +1,7 @@
 """From what a person looks at to what a model reads: the last step of reading, for a run's rows and for new ones."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +18,7 @@ from keras_selfish.files import Arrays, nest, within
 from keras_selfish.readers import evidence, sparse
 from keras_selfish.readers.columns import encoding, planning
 from keras_selfish.readers.columns.giveaways import find_giveaways, warn_of_giveaways
-from keras_selfish.readers.embeddings.compute import Backbone, duration, embedding_seconds, key_of
+from keras_selfish.readers.embeddings.compute import Backbone, duration, key_of
 from keras_selfish.readers.pictures import Pictures
 from keras_selfish.readers.preparation import Preparation
 from keras_selfish.settings import DataSettings
@@ -39,10 +37,6 @@ _TEXT_SAMPLE, _NOTABLE_SHARE = 500, 0.1
 _PHOTO_SIDE = 32  # from which on colour images may be photographs
 _VERSION = 2  # of the way in which columns are chosen and read
 _NGRAM_SECONDS, _SECONDS_PER_CHARACTER, _FIT_CHARACTERS = 1.0, 1e-6, 1e7
-Forecast = Callable[
-    [Dataset, int, float], None
-]  # gets the rows, the width of their features, and the seconds to make them
-_forecast: ContextVar[Forecast | None] = ContextVar("forecast", default=None)
 
 
 @dataclass(frozen=True)
@@ -52,16 +46,6 @@ class Reading:
     source: str = "x"
     where: Callable[[int], str] = "row {}".format
     photo: Callable[[int], Any] | None = None  # a row's image file, at its own resolution
-
-
-@contextmanager
-def forecasting(announce: Forecast) -> Iterator[None]:
-    """Have `announce` called before the features of texts are made, which may be most of a run's work."""
-    token = _forecast.set(announce)
-    try:
-        yield
-    finally:
-        _forecast.reset(token)
 
 
 def no_features(rows: int) -> np.ndarray:
@@ -261,17 +245,12 @@ class _Maker:
         return planner.with_main_text(plans)
 
     def _announce(self, content: Content, plans: list[planning.Plan]) -> None:
-        if not plans:
+        if not plans or self.settings.backbone:  # a backbone makes its own forecast, as it knows what its cache holds
             return
         texts = [text for column in encoding.Columns(content, "", str).planned(plans) for text in set(column.tolist())]
-        if self.settings.backbone:
-            seconds = embedding_seconds("texts", len(texts))
-        else:
-            characters = sum(len(str(text)) for text in texts)
-            seconds = _NGRAM_SECONDS + _SECONDS_PER_CHARACTER * (characters + 1.5 * min(characters, _FIT_CHARACTERS))
-        if announce := _forecast.get():
-            announce(self.data, _TEXT_ALONE, seconds)
-        elif seconds > 1.5 * _NGRAM_SECONDS and not self.settings.backbone:  # a backbone knows what its cache holds
+        characters = sum(len(str(text)) for text in texts)
+        seconds = _NGRAM_SECONDS + _SECONDS_PER_CHARACTER * (characters + 1.5 * min(characters, _FIT_CHARACTERS))
+        if seconds > 1.5 * _NGRAM_SECONDS:
             console.say(f"Features of {len(texts):,} texts: expect roughly {duration(seconds)}.")
 
     def photos(self) -> Rows:

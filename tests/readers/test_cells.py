@@ -13,7 +13,7 @@ from keras_selfish.data.scaling import Scaling, scaling_of, unscaled
 from keras_selfish.readers import evidence
 from keras_selfish.readers.arrays import from_arrays
 from keras_selfish.readers.columns import meaning, times
-from keras_selfish.readers.features import forecasting, metrics, with_features
+from keras_selfish.readers.features import metrics, with_features
 from keras_selfish.readers.load import load
 from keras_selfish.readers.preparation import Preparation
 from keras_selfish.runs.inputs import compare
@@ -202,9 +202,9 @@ def test_a_run_that_read_the_text_alone_goes_on_so(tmp_path):
     assert (metrics(new)["columns"], compare(old, new).conflict) == ({"text": "text"}, "")
 
 
-def test_the_forecast_comes_before_the_features_of_texts():
-    def stop(data, width, seconds):
-        raise LookupError(len(data), data.encoder)
-
-    with forecasting(stop), pytest.raises(LookupError, match=r"60, \{\}"):
+def test_the_forecast_comes_before_the_features_of_texts(monkeypatch, caplog):
+    monkeypatch.setattr("keras_selfish.readers.features._SECONDS_PER_CHARACTER", 1.0)
+    monkeypatch.setattr("keras_selfish.data.ngrams.Ngrams.fit", lambda *_, **__: [][0])
+    with caplog.at_level("INFO", "keras_selfish"), pytest.raises(IndexError):
         read({"text": TEXTS})
+    assert "texts: expect roughly" in caplog.text
