@@ -31,6 +31,7 @@ def fit_calibrator(
     bias_width: float = 0.5,
     labels: np.ndarray | None = None,
     pair_width: float = 0.45,
+    slip: float = 0.0,
 ) -> Calibrator:
     """The most probable weights, from any number of examples or none.
 
@@ -41,6 +42,7 @@ def fit_calibrator(
         bias_width: That of each class's bias, around zero.
         labels: (N, classes) one-hot given labels, to fit a term for each pair of classes.
         pair_width: That of those terms.
+        slip: How often a target is itself a random class. One that is far from all else then counts for little.
     """
     _, count, classes = clues.shape
     side = 0 if labels is None else classes
@@ -59,9 +61,13 @@ def fit_calibrator(
         fit, strain = unpack(point), unit * point / width
         logits = np.tensordot(fit.weights, flat, 1) + fit.bias[:, None] + (fit.pairs.T @ given if side else 0)
         chances, of_all = normalise(logits, axis=0)
-        excess = chances * shares - wanted
+        logs, believed = logits - of_all, wanted
+        if slip:
+            allowed = np.logaddexp(np.log1p(-slip) + logs, np.log(slip / classes))
+            logs, believed = allowed, wanted * np.exp(np.log1p(-slip) + logs - allowed)
+        excess = chances * believed.sum(axis=0) - believed
         slope = np.r_[np.tensordot(flat, excess, 2), excess.sum(axis=1), (given @ excess.T).ravel()]
-        return of_all[0] @ shares - np.vdot(logits, wanted) + strain @ strain / 2, (slope + strain / width) * unit
+        return strain @ strain / 2 - np.vdot(logs, wanted), (slope + strain / width) * unit
 
     options = {"maxiter": 100, "ftol": 1e-6}
     return unpack(minimize(cost, np.zeros(len(centre)), jac=True, method="L-BFGS-B", options=options).x)

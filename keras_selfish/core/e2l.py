@@ -21,8 +21,10 @@ INPUTS = 7
 # For each of the calibrator's clues, the mean and width of its weight's prior.
 _PRIOR = np.array([(1, 0.4), (0, 2.5), (0, 1.5), (0, 0.7), (1, 0.4), (0, 0.2), *[(0, 1.5)] * 4])
 CLUES, LABEL_CLUE = len(_PRIOR), 3
+_BIAS_WIDTH, _PAIR_WIDTH = 0.5, 0.45
+_FREE_FROM = 100  # examples, at which those priors have half their variance
 _OPEN_MIND = 0.02  # the least chance that either reading has before gold is seen
-_SLIP = 1e-3  # how often a check may itself be wrong
+_SLIP = 0.03  # how often a check may itself be wrong, so that no single one turns the result
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,12 @@ def clues_from(
 def fit_to_gold(clues: np.ndarray, truth: np.ndarray) -> Calibrator:
     classes = clues.shape[2]
     labels = clues[:, LABEL_CLUE] if classes <= MATRIX_CLASSES else None
-    return fit_calibrator(clues, one_hot(truth, classes), _PRIOR, labels=labels)
+    # Bayes' rule is often right as it stands, and a handful of checks must not be able to overturn it.
+    freedom = np.sqrt((len(truth) + 1) / (len(truth) + _FREE_FROM))
+    prior = _PRIOR * [1, freedom]
+    return fit_calibrator(
+        clues, one_hot(truth, classes), prior, _BIAS_WIDTH * freedom, labels, _PAIR_WIDTH * freedom, _SLIP
+    )
 
 
 def train_e2l(inputs: np.ndarray, truth: np.ndarray, boldness: float) -> E2L:

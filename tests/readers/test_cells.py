@@ -204,7 +204,6 @@ def test_a_run_that_read_the_text_alone_goes_on_so(tmp_path):
 
 def test_the_forecast_comes_before_the_features_of_texts(monkeypatch, caplog):
     monkeypatch.setattr("keras_selfish.readers.features._SECONDS_PER_CHARACTER", 1.0)
-    monkeypatch.setattr("keras_selfish.data.ngrams.Ngrams.fit", lambda *_, **__: [][0])
-    with caplog.at_level("INFO", "keras_selfish"), pytest.raises(IndexError):
+    with caplog.at_level("INFO", "keras_selfish"):
         read({"text": TEXTS})
-    assert "texts: expect roughly" in caplog.text
+    assert "texts: expect roughly" in caplog.messages[1] and "Columns used" in caplog.messages[-1]

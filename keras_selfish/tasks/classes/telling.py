@@ -58,7 +58,7 @@ def _without_gold() -> list[str]:
     )
     return [
         "Without a fair sample of gold, nothing can say how many labels are right, or whether the changes helped. "
-        "A mistake that the model shares stays hidden, and a right label that the features cannot explain looks wrong.",
+        "A mistake that the model shares stays hidden, and a right label that the model cannot explain looks wrong.",
         f"To find out, {sample}. To find wrong labels, check rows in the order of suspect_rank.",
     ]
 

@@ -10,6 +10,7 @@ from keras_selfish.core.readings import Readings
 
 BOLDNESS = {"high": 0.0, "low": 1.0}  # by the setting `classes.caution`
 _CHECKS = 50
+_SETTLED = 0.01  # the chance of the other reading, at which checks have ruled it out
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ def describe_reading(
     bold, before_gold = boldness > 0.5, BOLDNESS.get(caution, readings.boldness)
     name, other, setting = ("bold", "cautious", "high") if bold else ("cautious", "bold", "low")
     told_apart = f"the model tells the classes apart {readings.separation:.0%} of the time"
-    if checked and (bold != (before_gold > 0.5) or abs(boldness - 0.5) > 0.45):
+    if checked and (bold != (before_gold > 0.5) or min(boldness, 1 - boldness) < _SETTLED):
         basis, reason = "gold", f"the checked rows {'bear it out' if bold == (before_gold > 0.5) else 'speak for it'}"
     elif caution in BOLDNESS:
         basis, reason = "setting", "you asked for it"
@@ -48,7 +49,9 @@ def describe_reading(
         "takes steady disagreement with the model for noise" if bold else "changes only labels that look like slips"
     )
     sentence = f"The run took the {name} reading, which {meaning}: {reason}."
-    if more := int(dispute.changes[int(not bold)] - dispute.changes[int(bold)]):
+    if not len(dispute.rows):
+        sentence = "The cautious and the bold reading of the noise agree on every label."
+    elif more := int(dispute.changes[int(not bold)] - dispute.changes[int(bold)]):
         option = console.worded(f"--caution {setting}", f'caution="{setting}"')
         how = f" ({option})" * (basis != "gold")
         sentence += f" The {other} one{how} would change {abs(more):,} {'more' if more > 0 else 'fewer'}."

@@ -304,3 +304,11 @@ print({"tensorflow", "keras"} & set(sys.modules))
 def test_runs_on_features_never_start_tensorflow(tmp_path):
     done = subprocess.run([sys.executable, "-c", WITHOUT_TENSORFLOW], cwd=tmp_path, capture_output=True, text=True)
     assert done.stdout.splitlines()[-1] == "set()", done.stderr
+
+
+@pytest.mark.parametrize("count", [1, 2, 20])
+def test_one_mistaken_check_does_not_undo_the_repair(count):
+    x, given, truth = make(gap=1.0)
+    slip, checks = np.flatnonzero(given != truth)[-1], checked(truth, count - 1)
+    checks[slip] = given[slip]
+    assert np.mean(relabel(x, given, gold_label=checks).labels == truth) > 0.98
