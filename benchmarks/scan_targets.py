@@ -98,10 +98,13 @@ def report_purity(lists: Sequence[tuple[Arrays, np.ndarray, int]]) -> None:
     scores, real = np.concatenate([one["score"] for one, _, _ in lists]), np.concatenate([one[1] for one in lists])
     lines = []
     for purity in (0.9, 0.99):
-        taken = np.concatenate([accept(one["score"], purity) for one, _, _ in lists])
-        shares = real[taken].mean(), scores[taken].mean(), real[taken].sum() / sum(one[2] for one in lists)
-        lines.append([purity, taken.sum(), *map(percent, shares)])
-    print_table(["--purity", "Accepted", "Real, %", "Mean score, %", "Of all sources, %"], lines)
+        heads = [np.cumsum(one["score"] - purity) >= 0 for one, _, _ in lists]
+        accepted = [accept(one["score"], purity) for one, _, _ in lists]
+        for name, parts in {"Accepted": accepted, "With scores under 0.5 too": heads}.items():
+            taken = np.concatenate(parts)
+            shares = real[taken].mean(), scores[taken].mean(), real[taken].sum() / sum(one[2] for one in lists)
+            lines.append([purity, name, taken.sum(), *map(percent, shares)])
+    print_table(["--purity", "List", "Length", "Real, %", "Mean score, %", "Of all sources, %"], lines)
     edges = (0, 0.02, 0.1, 0.5, 0.9, 0.99, 1)
     bins = [(low, high, (scores >= low) & (scores < high)) for low, high in itertools.pairwise(edges)]
     print_table(

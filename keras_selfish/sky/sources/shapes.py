@@ -46,22 +46,32 @@ def fit_shapes(
     positions: np.ndarray,
     flux: np.ndarray,
     error: np.ndarray,
-    once: bool = False,
+    neighbours: np.ndarray | None = None,
 ) -> Shapes:
-    """`weighted` is of a `Change`. `flux` and `error` are the first estimates, without the source's own noise."""
+    """`weighted` is of a `Change`. `flux` and `error` are the first estimates, without the source's own noise.
+
+    `neighbours` (K, 2) is the place of another source whose light each fit must allow for, or NaN. Without that the
+    fit is a quick one, which is good for the size alone."""
     radius = math.ceil(3 * difference.fwhm)
     side = fft.next_fast_len(2 * radius + 5, real=True)
     root = np.sqrt(spectrum(difference.precision, side)[:, : side // 2 + 1]) / side
     root[:, 1 : (side + 1) // 2] *= math.sqrt(2)  # these stand for their mirror images too
     scale = difference.strength * sample(difference.response, positions)
     variance = scale * (error**2 + difference.shot * flux)
-    found = np.zeros((len(flux), 8))
-    bright = (flux > _REFITTED_SNR * error) & (not once)
+    found, others = np.zeros((len(flux), 8)), np.full_like(positions, np.nan) if neighbours is None else neighbours
+    bright = (flux > _REFITTED_SNR * error) & (neighbours is not None)
     for group, rounds in ((np.flatnonzero(~bright), 1), (np.flatnonzero(bright), 4)):
         for rows in filter(len, np.array_split(group, 1 + len(group) * side**2 // _BATCH_PIXELS)):
             given = (stamps(one, positions[rows], radius) for one in (weighted, difference.usable))
             found[rows] = _fit(
-                difference.psf, *given, root.astype(np.float32), positions[rows], flux[rows], variance[rows], rounds
+                difference.psf,
+                *given,
+                root.astype(np.float32),
+                positions[rows],
+                others[rows],
+                flux[rows],
+                variance[rows],
+                rounds,
             )
     return Shapes(found[:, :2], *found[:, 2:].T)
 
@@ -72,6 +82,7 @@ def _fit(
     usable: np.ndarray,
     root: np.ndarray,
     positions: np.ndarray,
+    neighbours: np.ndarray,
     flux: np.ndarray,
     variance: np.ndarray,
     rounds: int,
@@ -81,14 +92,24 @@ def _fit(
     tolerances, radius = np.append(np.hypot(psf.doubt, _OFF), _OTHER), usable.shape[1] // 2
     free = np.tile([1e3, psf.fwhm, psf.fwhm], (len(tolerances), 1))
     priors = np.hstack([free, np.outer(tolerances, np.append(VARIETY, _RING_VARIETY))])
+    beside = psf.render(usual, np.nan_to_num(neighbours - corners), radius, 1) * np.isfinite(
+        neighbours[:, :1, None, None]
+    )
     for _ in range(rounds):
         modes = psf.render(usual + change, positions - corners, radius)
         # The first stays the PSF itself, as the line through the latest shape has it.
         modes[:, 0] -= np.einsum("km,kmij->kij", change.astype(np.float32), modes[:, 3:])
-        modes = np.concatenate([modes, _rings(positions - corners, psf.fwhm, radius)], axis=1) * usable[:, None]
+        modes = np.concatenate([modes, _rings(positions - corners, psf.fwhm, radius), beside], axis=1) * usable[:, None]
         white = (fft.rfft2(modes, (len(root),) * 2) * root).view(np.float32).reshape(*modes.shape[:2], -1).astype(float)
         normal = white @ white.transpose(0, 2, 1) / variance[:, None, None]
         given = np.einsum("kmij,kij->km", modes, weighted, dtype=float) / variance[:, None]
+        taken = normal[:, :-1, -1] / (
+            normal[:, -1, -1:] + 1e-6 / flux[:, None] ** 2
+        )  # by the neighbour, whatever its flux
+        normal, given = (
+            normal[:, :-1, :-1] - taken[..., None] * normal[:, -1:, :-1],
+            given[:, :-1] - taken * given[:, -1:],
+        )
         widths = priors[:, None] * flux[:, None]
         values, covariance, evidence = _posterior(*_capped(normal, given, flux, _MEASURED_SNR), widths[:-1])
         shares = softmax(evidence + np.log(_SHARES)[:, None], axis=0)

@@ -72,6 +72,8 @@ class Subtraction:
         windows = [one for one in _windows(shared.shape) if np.count_nonzero(shared[one[0]]) >= SMALLEST_SIDE**2 / 2]
         if not windows:
             raise InputError(f"{name} has too few pixels that are usable in both frames.")
+        if np.array_equal(science.pixels, template.pixels, equal_nan=True):
+            raise InputError(f"{name} has the same pixels as its template.")
         self._fits = [self._fit(*one) for one in windows]
         self._donors = [fit for fit in self._fits if fit.matching]
         if not self._donors:
@@ -91,13 +93,14 @@ class Subtraction:
         return len(self._fits)
 
     def __iter__(self) -> Iterator[Block]:
-        faults, ratios, residuals = [], [], []
+        faults, residuals = [], []
+        ratios: list[float] = []
         for fit in self._fits:
             difference, fault = self._subtract(fit)
             if fault:
                 faults.append((fit.window, fault))
                 continue
-            ratios.append(difference.matching.flux_ratio * fit.units)
+            ratios += list(np.quantile(difference.scales, [0.05, 0.95]) * difference.matching.flux_ratio * fit.units)
             residuals.append(difference.residual_share)
             yield Block(fit.window, fit.core, difference, fit.stars)
         if not ratios:

@@ -12,7 +12,15 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
 from keras_selfish.sky.subtraction import kernel, surfaces
-from keras_selfish.sky.subtraction.filters import band_pass, blur, clipped_rms, convolve, sample, squared_radii
+from keras_selfish.sky.subtraction.filters import (
+    band_pass,
+    blur,
+    clipped_rms,
+    convolve,
+    sample,
+    skewness,
+    squared_radii,
+)
 from keras_selfish.sky.subtraction.kernel import Matching
 from keras_selfish.sky.subtraction.plane import Plane
 from keras_selfish.sky.subtraction.psf import stamps
@@ -41,15 +49,16 @@ class Difference:
         self.usable, self.fwhm = science.usable & template.usable, psf.fwhm
         static = blur(template.pixels, matching.on_template)
         blurred = blur(science.pixels, matching.on_science)
-        static = static + kernel.drift(static, blurred, self.usable, objects, matching.fwhm)
+        correction, self.scales = kernel.drift(static, blurred, self.usable, objects, matching.fwhm)
+        static = static + correction
         expected = blur(static, _inverse(matching.on_science))
         sky = surfaces.background(blurred - static, self.usable, matching.fwhm)
         unblurred = (science.pixels - sky - expected) * self.usable
         # A masked pixel is taken not to have changed, and `response` makes up for what a source loses by that.
         difference = blur(expected + unblurred, matching.on_science) - static
 
-        radius = math.ceil(5 * self.fwhm)
-        self._star = psf.images((np.array([self.usable.shape[::-1]]) // 2).astype(float), radius)[0].astype(float)
+        middle = (np.array([self.usable.shape[::-1]]) // 2).astype(float)
+        self._star = psf.images(middle, math.ceil(5 * self.fwhm))[0].astype(float)
         whitening = _whitening(difference, self.usable, matching.fwhm)
         seen = convolve(whitening, matching.on_science, whole=True)
         self._weighting = convolve(seen[::-1, ::-1], whitening, whole=True)
@@ -59,32 +68,12 @@ class Difference:
         weights /= self.strength
         covered = convolve(self.usable, (weights * self._star)[::-1, ::-1])
         self.response = covered.clip(_LEAST_RESPONSE) * self._response_to_the_local_psf(weights)
-        self.change = self._view(difference, unblurred)
-        self.static = self._view(static, expected)
+        self.change, self.static = self._view(difference, unblurred), self._view(static, expected)
 
         self.science_share, self.template_share = self._shares(whitening)
-        squares = np.square(weights) / np.square(weights).sum()
         light = ndimage.uniform_filter(expected, 3).clip(0)
-        variance = self.science_share * (science.variance + science.shot * light)
-        variance += self.template_share * (template.variance + template.shot / matching.flux_ratio * light)
-        noise = np.sqrt(convolve(variance * self.usable, squares[::-1, ::-1]).clip(_LEAST_RESPONSE)) / self.response
-        self.sky_error = _sky_error(self.change.flux / noise, self.usable, matching.fwhm)
-        self.noise = noise * np.float32(self.sky_error)  # of the flux of a faint source
-        self.noise *= _excess_at_edges(self.change.flux / self.noise, covered, self.usable)
-        # What a unit of a source's own flux adds to the variance of that flux, and the skewness of the flux's noise
-        self.shot = self.sky_error**2 * self.science_share * science.shot * float(np.sum(squares * self._star))
-        self.skew = science.skew * self.science_share**1.5 * float(np.sum(squares**1.5))
-
-        texture = np.abs(convolve(expected, band_pass(0.3 * self.fwhm, 1.5 * self.fwhm)))
-        reach = (1 + squared_radii(2 * radius) / matching.fwhm**2) ** -1.5  # of a star's wings and spikes
-        unit = np.abs(convolve(self._star, band_pass(0.3 * self.fwhm, 1.5 * self.fwhm)))
-        floor = 2 * np.median(texture[::3, ::3])  # the template's noise is no structure
-        structure = convolve((texture - floor).clip(0), reach / np.sum(unit * reach[radius:-radius, radius:-radius]))
-        self.residual_share = self._residual_share(structure, objects)
-        hidden = ndimage.maximum_filter(~template.usable | science.saturated, 3, mode="constant", cval=True)
-        hidden |= ~science.usable & (matching.on_science.size > 1)
-        lost = convolve(hidden * (light - 3 * matching.flux_ratio).clip(0), reach)
-        self.residual = np.hypot(self.residual_share * structure, _HIDDEN_ERROR * lost)  # likely left of the template
+        self._measure_noise(light, np.square(weights) / np.square(weights).sum(), covered)
+        self._measure_residuals(light, objects)
         self.error = np.hypot(self.noise, self.residual)
 
     def with_light(self, added: np.ndarray) -> Change:
@@ -107,6 +96,38 @@ class Difference:
             flux = convolve(plane.pixels, star / np.square(star).sum())[::2, ::2][self.usable[::2, ::2]]
             errors.append(clipped_rms(flux - np.median(flux), 3))
         return self.sky_error / (math.hypot(errors[0], self.matching.flux_ratio * errors[1]) or 1.0)
+
+    def _measure_noise(self, light: np.ndarray, shares: np.ndarray, covered: np.ndarray) -> None:
+        """`shares` are those of a source's pixels in the variance of its flux."""
+        science, template = self.science, self.template
+        variance = science.variance + science.shot * light
+        # In a crowded field, only the difference shows how large the noise of a pixel is.
+        scaled = (self.change.unblurred / np.sqrt(variance))[self.usable]
+        self.pixel_noise = clipped_rms(scaled) or 1.0
+        variance *= self.science_share
+        variance += self.template_share * (template.variance + template.shot / self.matching.flux_ratio * light)
+        noise = np.sqrt(convolve(variance * self.usable, shares[::-1, ::-1]).clip(_LEAST_RESPONSE)) / self.response
+        self.sky_error = _sky_error(self.change.flux / noise, self.usable, self.matching.fwhm)
+        self.noise = noise * np.float32(self.sky_error)  # of the flux of a faint source
+        self.noise *= _excess_at_edges(self.change.flux / self.noise, covered, self.usable)
+        # What a unit of a source's own flux adds to the variance of that flux, and the skewness of the flux's noise
+        self.shot = self.sky_error**2 * self.science_share * science.shot * float(np.sum(shares * self._star))
+        self.skew = skewness(scaled[::2] / self.pixel_noise) * float(np.sum(shares**1.5))
+
+    def _measure_residuals(self, light: np.ndarray, objects: np.ndarray) -> None:
+        """What is likely to be left of the template's objects: a share of their compact light, and of any hidden."""
+        science, matching, radius = self.science, self.matching, len(self._star) // 2
+        compact = band_pass(0.3 * self.fwhm, 1.5 * self.fwhm)
+        texture, unit = (np.abs(convolve(one, compact)) for one in (self.static.unblurred, self._star))
+        reach = (1 + squared_radii(2 * radius) / matching.fwhm**2) ** -1.5  # of a star's wings and spikes
+        floor = 2 * np.median(texture[::3, ::3])  # the template's noise is no structure
+        structure = convolve((texture - floor).clip(0), reach / np.sum(unit * reach[radius:-radius, radius:-radius]))
+        self.residual_share = self._residual_share(structure, objects)
+        side = 2 * math.ceil(0.3 * matching.fwhm) + 1
+        hidden = ndimage.maximum_filter(~self.template.usable | science.saturated, side, mode="constant", cval=True)
+        hidden |= ~science.usable & (matching.on_science.size > 1)
+        lost = convolve(hidden * (light - 3 * matching.flux_ratio).clip(0), reach)
+        self.residual = np.hypot(self.residual_share * structure, _HIDDEN_ERROR * lost / self.response.clip(0.2))
 
     def _view(self, difference: np.ndarray, unblurred: np.ndarray) -> Change:
         weighted = convolve(difference, self._weighting)
@@ -135,7 +156,7 @@ class Difference:
         flux, noise, light = (
             sample(one, objects[:, None] + steps) for one in (self.change.flux, self.noise, structure)
         )
-        tried = np.geomspace(0.002, 1, 40)
+        tried = np.geomspace(0.004, 1, 40)
         variance = noise**2 + np.square(tried[:, None, None] * light)
         cost = np.log(variance) / 2 + 2.5 * np.log1p(flux**2 / variance / 4)
         cost = np.sum(cost * stamps(self.usable, objects, 0)[:, 0], axis=(1, 2)) / 2

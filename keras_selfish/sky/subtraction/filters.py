@@ -59,6 +59,12 @@ def clipped_rms(values: np.ndarray, limit: float = 4.0) -> float:
     return math.sqrt(variance / (1 - limit * math.sqrt(2 / math.pi) * math.exp(-(limit**2) / 2) / inside))
 
 
+def skewness(values: np.ndarray) -> float:
+    """Of noise whose standard deviation is 1, and never negative. It is large where a sky has few photons."""
+    calm = values[np.abs(values) < 6]
+    return max(0.0, float(np.mean(calm * calm * calm))) if calm.size else 0.0
+
+
 def fill(image: np.ndarray, usable: np.ndarray) -> np.ndarray:
     """Masked pixels take the mean of their usable neighbours, so that a convolution spreads no hole."""
     if usable.all():

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft, linalg, ndimage
 
 from keras_selfish.sky.subtraction import surfaces
-from keras_selfish.sky.subtraction.filters import bell, blur, convolve, squared_radii
+from keras_selfish.sky.subtraction.filters import bell, blur, clipped_rms, convolve, squared_radii
 from keras_selfish.sky.subtraction.psf import stamps
 
 _FITTED_OBJECTS = 60
@@ -52,10 +52,13 @@ def match(
     return Matching(one, _fit_kernel(template, science, usable, objects, (fwhm * broadening, fwhm)), fwhm)
 
 
-def drift(static: np.ndarray, target: np.ndarray, usable: np.ndarray, objects: np.ndarray, fwhm: float) -> np.ndarray:
-    """What to add to the matched template `static`, for a kernel that changes across the frame."""
+def drift(
+    static: np.ndarray, target: np.ndarray, usable: np.ndarray, objects: np.ndarray, fwhm: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """What to add to the matched template `static`, for a kernel that changes across the frame; and by what factor
+    that changes the flux ratio at each object."""
     if len(objects) < 4:
-        return np.zeros_like(static)
+        return np.zeros_like(static), np.ones(1)
     sigma, half = max(0.6, 0.2 * fwhm), math.ceil(1.5 * fwhm) + 1
     point = np.pad([[1.0]], math.ceil(4 * sigma) + 1)
     kernels = [ndimage.gaussian_filter(point, sigma, order) * fwhm ** sum(order) for order, _ in _DRIFTS]
@@ -74,14 +77,16 @@ def drift(static: np.ndarray, target: np.ndarray, usable: np.ndarray, objects: n
     design = _less_sky(design, weights)
     weighted = (design * weights[..., None]).transpose(0, 2, 1)
     scatter = 0.12 * room
-    scatter[0] = 0.01
+    scatter[0], room[0] = 0.01, min(0.1, 0.005 * max(1, len(objects) / 10) ** 2)  # a few stars cannot map a cloud
     prior = np.outer([1, 1, 1, 0.4, 0.4, 0.4], room)
     places = surfaces.terms(objects, static.shape)
-    factors = surfaces.fit_quadratics(weighted @ design, (weighted @ wanted[..., None])[..., 0], places, scatter, prior)
+    factors, _ = surfaces.fit_quadratics(
+        weighted @ design, (weighted @ wanted[..., None])[..., 0], places, scatter, prior
+    )
     found = np.zeros_like(static)
-    for term, kernel in zip(np.eye(len(prior)), np.tensordot(factors[0], kernels, 1), strict=True):
+    for term, kernel in zip(np.eye(len(prior)), np.tensordot(factors, kernels, 1), strict=True):
         found += surfaces.quadratic(term, static.shape) * blur(static, kernel)
-    return found
+    return found, 1 + places @ factors[:, 0]
 
 
 def _fit_kernel(
@@ -111,8 +116,9 @@ def _fit_kernel(
         prior = guess * (guess @ overlap) / (guess @ normal @ guess + 1e-30)
         # The sharp frame's own noise would pass for detail that the other lacks, and blur the kernel.
         powers, axes = linalg.eigh(normal, sky_noise * weights.sum())
-        pull = _PRIOR_PULL * axes.T @ (sky_noise * weights.sum()) @ prior
-        factors = axes @ ((axes.T @ overlap + pull) / (np.maximum(powers - 1, 0) + _PRIOR_PULL))
+        noise = np.clip(1.3 * powers[0], 1e-3, 1)  # less than it seems in a crowded field, whose sky is all stars
+        pull = _PRIOR_PULL * noise * axes.T @ (sky_noise * weights.sum()) @ prior
+        factors = axes @ ((axes.T @ overlap + pull) / (np.maximum(powers - noise, 0) + _PRIOR_PULL * noise))
         squares = np.square(wanted - design @ factors) / (variance + np.square(_TOLERANCE * levels))
         squares /= np.median(squares[known > 0]) / 0.455 + 1e-12
         # A variable star is at odds as a whole, and a cosmic ray in a few pixels.
@@ -165,9 +171,9 @@ def _noise_covariance(image: np.ndarray, usable: np.ndarray, kernels: np.ndarray
     steep = ndimage.maximum_filter(light, 5) - ndimage.minimum_filter(light, 5)
     steep[~ndimage.minimum_filter(usable, 2 * _LAGS + 1)] = np.inf
     places = np.argwhere(steep <= np.quantile(steep[::2, ::2], 0.4, method="lower"))[:, ::-1]
-    patches = stamps(image, places[:: max(1, len(places) // 20_000)], _LAGS)
-    steps = (patches - patches[:, _LAGS, _LAGS, None, None]).clip(-6, 6)
-    halves = np.square(steps).mean(axis=0) / 2
+    patches = stamps(image, places[:: max(1, len(places) // 8000)], _LAGS)
+    steps = (patches - patches[:, _LAGS, _LAGS, None, None]).reshape(len(patches), -1)
+    halves = np.square([clipped_rms(one, 3) for one in steps.T]).reshape(patches.shape[1:]) / 2
     apart = np.hypot(*np.ogrid[-_LAGS : _LAGS + 1, -_LAGS : _LAGS + 1]) >= _LAGS
     by_lag = np.where(apart, 0, np.median(halves[apart]) - (halves + halves[::-1, ::-1]) / 2)
     flat = kernels.reshape(len(kernels), -1)

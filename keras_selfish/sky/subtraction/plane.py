@@ -8,7 +8,7 @@ import sep
 from scipy import ndimage
 
 from keras_selfish.sky.files.fits import Image
-from keras_selfish.sky.subtraction.filters import clipped_rms, fill
+from keras_selfish.sky.subtraction.filters import clipped_rms, fill, skewness
 from keras_selfish.sky.subtraction.surfaces import cell_means, from_cells
 
 Window = tuple[slice, slice]
@@ -28,7 +28,6 @@ class Plane:
     variance: np.ndarray  # of the sky alone; usually 1
     noise: float  # in the file's unit
     shot: float  # the variance that a unit of light adds
-    skew: float  # of the sky's noise, which is large where it has few photons
 
     @classmethod
     def cut(cls, image: Image, window: Window) -> "Plane":
@@ -42,22 +41,25 @@ class Plane:
         pixels = fill(scaled - sky.back(), usable)
         blank = known & (ndimage.uniform_filter(pixels, 2 * _LAG + 1) < 1.5)
         blank = blank if blank.sum() > 0.1 * known.sum() else known
-        calm = roughness[blank & (np.abs(roughness) < 6)]
-        skew = max(0.0, float(np.mean(calm * calm * calm)) * 1.5**1.5 / 0.75) if calm.size else 0.0
-
-        gain = image.header.get("GAIN")
-        if sky.globalback > 10:  # the sky is still there, and shows how noise grows with light
-            shot = 1 / sky.globalback
-        elif isinstance(gain, int | float) and gain > 0:
-            shot = min(1.0, 1 / (gain * noise))
-        else:
-            shot = max(_USUAL_SHOT, skew)
         stated: np.ndarray = np.ones_like(pixels)
+        slope = 0.0
         if image.variance is not None and blank.any():
             stated, slope = _without_sources(image.variance[window], pixels, usable, blank)
-            shot = slope if slope > 0.1 * shot else shot  # a weight map leaves the sources' own noise out
         variance = stated * _local_variance(np.square(roughness) / stated, blank)
-        return cls(pixels, usable, _saturated(raw, pixels, usable), variance, noise, float(shot), skew)
+        # The first measure took in the slopes of the stars.
+        unit = math.sqrt(np.median(variance[blank][::16])) if blank.any() else 1.0
+        pixels, variance, noise, level = pixels / unit, variance / unit**2, noise * unit, sky.globalback / unit
+
+        gain = image.header.get("GAIN")
+        if level > 10:  # the sky is still there, and shows how noise grows with light
+            shot = 1 / level
+        elif isinstance(gain, int | float) and gain > 0:
+            shot = min(1.0, 1 / (gain * noise))
+        else:  # for photons it equals the skewness of a pixel
+            shot = max(_USUAL_SHOT, skewness(roughness[blank] / unit) * 1.5**1.5 / 0.75)
+        if slope * unit > 0.1 * shot:  # a weight map leaves the sources' own noise out
+            shot = slope * unit
+        return cls(pixels, usable, _saturated(raw, pixels, usable), variance, noise, float(shot))
 
 
 def _roughness(raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

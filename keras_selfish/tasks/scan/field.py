@@ -18,10 +18,11 @@ from keras_selfish.sky.subtraction.psf import stamps
 from keras_selfish.tasks.scan.judge import CAUSES
 
 LEAST_SNR = 3.5
+FLUX_FLOOR = 0.007  # share of any flux that is in doubt, since the far wings are never measured
 _SPILL = 0.3  # share of a brighter peak's flux that may show beside it, before it falls as the fourth power
 _ON_HOSTS = 0.4  # share of real sources
 _HOST_SNR = 4.0  # in the template alone
-_FALL = 0.25  # sources above an S/N grow fewer as this power of it
+_FALL = 0.5  # sources above an S/N grow fewer as this power of it
 _WIDE_NOISE = 1.5  # times the usual
 _RESIDUAL_POINTS = 0.05  # share of residuals that look like a point source
 _VARIATION = 0.25  # of a variable star, in the logarithm of its flux
@@ -43,7 +44,6 @@ class Field:
         self.difference, self.fwhm, self._area = difference, difference.fwhm, area
         usable, self._width = difference.usable, difference.matching.fwhm
         self._peak_density = difference.peak_density()
-        self._pixel_noise = clipped_rms(difference.change.unblurred[usable]) or 1.0
         self._host_share = max(difference.template_share, 1e-3) ** 0.5
         static, change = ((one.flux / difference.noise)[usable][::3] for one in (difference.static, difference.change))
         # The template's flux, the science frame's, and their weighted mean, whose noise is unrelated to a peak's.
@@ -68,9 +68,11 @@ class Field:
         difference = self.difference
         change = change or difference.change
         snr = sign * change.flux / difference.error
-        peaks, flux, spill = self._peaks(snr, near)
+        peaks, flux, spill, neighbours = self._peaks(snr, near)
         error = np.hypot(sample(difference.error, peaks), spill)
-        shapes = fit_shapes(difference, sign * change.weighted, peaks, flux, error)
+        shapes = fit_shapes(difference, sign * change.weighted, peaks, flux, error, neighbours)
+        # Beside a mask, a peak is worth no more than the fit of it.
+        error = np.maximum(error, flux * shapes.error / shapes.flux / 1.5)
         positions = shapes.positions.clip(0, np.subtract(snr.shape[::-1], 1))
         host = sample(difference.static.flux, peaks) - flux * (sign < 0)
         sharp, as_sharp = self._sharpness(sign * change.unblurred, shapes)
@@ -84,7 +86,7 @@ class Field:
             "saturated": stamps(saturated, positions, 2 * reach).any(axis=(1, 2)),
         }
         unseen = (1 - sample(difference.response, positions)).clip(0) * marks["masked"]
-        floor = np.hypot(difference.psf.doubt * np.hypot(0.4, 2 * unseen), 0.002)
+        floor = np.hypot(difference.psf.doubt * np.hypot(0.4, 2 * unseen), FLUX_FLOOR)
         return Detections(positions, shapes.flux, np.hypot(shapes.error, floor * shapes.flux), host, causes, marks)
 
     def new_saturated(self) -> np.ndarray:
@@ -104,8 +106,8 @@ class Field:
                 found.append((middle + [one.start for one in window])[::-1])
         return np.reshape(found, (-1, 2))
 
-    def _peaks(self, snr: np.ndarray, near: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Their places and fluxes, and how much of a brighter neighbour may spill onto each."""
+    def _peaks(self, snr: np.ndarray, near: np.ndarray | None) -> tuple[np.ndarray, ...]:
+        """Their places and fluxes, how much of brighter ones may spill onto each, and each one's nearest neighbour."""
         difference, radius = self.difference, max(2, round(0.7 * self.fwhm))
         peaks = find_peaks(snr, LEAST_SNR, radius)[0].clip(0, np.subtract(snr.shape[::-1], 1))
         peaks = peaks[stamps(difference.usable, peaks, radius).any(axis=(1, 2))]
@@ -121,7 +123,11 @@ class Field:
         spills = (
             _SPILL * (strengths[pairs["j"]] - flux[pairs["i"]]).clip(0) / (1 + (pairs["v"] / self._width) ** 2) ** 2
         )
-        return peaks, flux, np.sqrt(np.bincount(pairs["i"], spills**2, len(peaks)))
+        apart, clear = pairs["v"] / self._width, np.abs(sample(snr, others)) > 1.5 * LEAST_SNR
+        close = np.sort(pairs[(apart > 1.5) & (apart < 4.5) & clear[pairs["j"]]], order="v")[::-1]
+        neighbours = np.full_like(peaks, np.nan)
+        neighbours[close["i"]] = others[close["j"]]
+        return peaks, flux, np.sqrt(np.bincount(pairs["i"], spills**2, len(peaks))), neighbours
 
     def _causes(
         self,
@@ -176,9 +182,7 @@ class Field:
         flux, error = sample(difference.static.flux, peaks), sample(noise, peaks)
         # A fainter one could not vary enough to be seen.
         bright = flux > 2 * sample(difference.noise, peaks)
-        shapes = fit_shapes(
-            difference, difference.static.weighted, peaks[bright], flux[bright], error[bright], once=True
-        )
+        shapes = fit_shapes(difference, difference.static.weighted, peaks[bright], flux[bright], error[bright])
         doubt = np.sqrt(shapes.size_error**2 + difference.psf.doubt**2 + difference.residual_share**2 + 0.02**2)
         as_star = -np.square(shapes.size.clip(0) / doubt) / 2 - np.log(2.5 * doubt)
         starlike, is_host = expit(as_star - math.log(2) - log_ndtr(shapes.size / doubt)), ~bright
@@ -205,7 +209,7 @@ class Field:
         )
         light = sample(difference.static.unblurred, places).clip(0) + model.max(axis=(1, 2)) / 2
         variance = sample(difference.science.variance, places) + difference.science.shot * light
-        values = values / (self._pixel_noise * np.sqrt(variance))[:, None, None]
+        values = values / (difference.pixel_noise * np.sqrt(variance))[:, None, None]
         width = self.fwhm * (1 if difference.psf.stars else 0.85)
         sharp = flags.sharpness(values, width) > flags.SHARP
         track, star = flags.track_and_star(values, width)
@@ -215,13 +219,15 @@ class Field:
     def _as_line(self, snr: np.ndarray, peaks: np.ndarray, heights: np.ndarray) -> np.ndarray:
         """The log likelihood that light goes on in some direction, as along a trail, a spike or a bad column."""
         angles = np.linspace(0, math.tau, 48, endpoint=False)
-        steps = np.linspace(1.25, 4.25, 5)[:, None] * np.stack([np.cos(angles), np.sin(angles)], -1)[:, None]
+        steps = np.linspace(1.25, 3.75, 5)[:, None] * np.stack([np.cos(angles), np.sin(angles)], -1)[:, None]
         places = peaks[:, None, None] + self._width * steps
-        level = 0.7 * heights[:, None]
-        # A bright neighbour on the way must not stand in for the rest of it.
-        arms = np.minimum(sample(snr, places) * inside(places, snr.shape), level[..., None] + 1).mean(axis=2)
-        gain = 1.5 * (2 * arms * level - level**2) / (1 + np.square(0.1 * heights[:, None]))
-        return logsumexp(gain, axis=1) - math.log(len(angles))
+        arms, level = sample(snr, places) * inside(places, snr.shape), 0.7 * heights[:, None, None]
+        # A neighbour may light up part of an arm by chance, so the gain is capped, and every gap counts against it.
+        gain = 1.5 * np.mean(2 * np.minimum(arms, level + 1) * level - level**2, axis=2)
+        gaps = np.square((0.7 * level - arms).clip(0)).sum(axis=2) / 2
+        return logsumexp(np.minimum(gain, 10) - gaps / (1 + np.square(0.05 * heights[:, None])), axis=1) - math.log(
+            len(angles)
+        )
 
 
 class _Levels:

@@ -17,7 +17,7 @@ from keras_selfish.sky.subtraction.filters import sample
 from keras_selfish.sky.subtraction.psf import stamps
 from keras_selfish.tasks.scan import by_run, judge
 from keras_selfish.tasks.scan.by_run import Reader
-from keras_selfish.tasks.scan.field import Detections, Field, nearest
+from keras_selfish.tasks.scan.field import FLUX_FLOOR, Detections, Field, nearest
 
 __all__ = ["SHOWN_RADIUS", "Reader", "search_frames"]
 
@@ -99,13 +99,14 @@ class _Searched:
 
     def figures(self) -> Arrays:
         difference = self._difference
+        ratio = difference.matching.flux_ratio * np.median(difference.scales)
         figures = {
             "fwhm": difference.fwhm,
             "psf_stars": difference.psf.stars * bool(len(self._block.stars)),
             "sky_error": difference.sky_error * self._unit,
             "shot": difference.shot * self._unit,
-            "flux_floor": difference.psf.doubt,
-            "flux_ratio": difference.matching.flux_ratio * self._unit / difference.template.noise,
+            "flux_floor": math.hypot(difference.psf.doubt, FLUX_FLOOR),
+            "flux_ratio": ratio * self._unit / difference.template.noise,
             "template_share": difference.template_share,
             "residual_share": difference.residual_share,
         }
@@ -148,6 +149,7 @@ class _Searched:
         difference, rng = self._difference, self._rng
         spacing = max(6 * difference.matching.fwhm, 22, max(self._reader.shape) if self._reader else 0)
         room = max(1, round(self.pixels.sum() / (2.5 * spacing**2)))
+        shot = difference.science.shot * min(1.0, difference.pixel_noise**2)
         passes = min(_MOST_PASSES, max(1, round(count / room)))
         for _ in range(passes):
             places = injection.places(
@@ -156,7 +158,7 @@ class _Searched:
             snr, added = np.exp(rng.uniform(math.log(3), math.log(50), len(places))), np.zeros_like(difference.noise)
             images = difference.psf.images(places, math.ceil(4 * difference.fwhm))
             for place, light, flux in zip(places, images, snr * sample(difference.error, places), strict=True):
-                injection.add_light(added, flux * light.clip(0), place, difference.science.shot, rng)
+                injection.add_light(added, flux * light.clip(0), place, shot, rng)
             columns = self.describe(self._field.detect(difference.with_light(added), places), added)
             source = nearest(places + self._corner, columns["position"], max(2, difference.fwhm / 2))
             earlier = sum(len(one["snr"]) for one in parts["tried"])

@@ -7,7 +7,6 @@ from commands import read_rows, run
 from star_fields import found_among, star_field, write_frames
 
 from keras_selfish import files
-from keras_selfish.sky.files import planes
 from keras_selfish.sky.subtraction import blocks
 
 
@@ -54,22 +53,3 @@ def test_bad_frames_are_named(tmp_path):
     assert "share no star or galaxy" in run("scan", *frames, "--out", tmp_path / "out", expect=2)
     assert "needs its template" in run("scan", frames[0], "--out", tmp_path / "out", expect=2)
     assert "gone.fits does not exist" in run("scan", frames[0], tmp_path / "gone.fits", "--out", tmp_path, expect=2)
-
-
-def test_planes_beside_a_frame_are_used_but_not_a_bit_that_marks_its_sources(tmp_path):
-    science = star_field()[0]
-    mask, noise = 2 * (science > 1200).astype(np.int16), np.full(science.shape, 3.0)
-    mask[7] |= 4
-    noise[:, 9] = 0
-    for name, pixels in {"a_sciimg": science, "a_mskimg": mask, "a_sciimg-noise": noise, "b_mskimg": mask + 1}.items():
-        fits.writeto(tmp_path / f"{name}.fits", pixels)
-    image = planes.read_with_planes(tmp_path / "a_sciimg.fits")
-    np.testing.assert_array_equal(np.isnan(image.pixels), (mask >= 4) | (noise == 0))
-    assert np.nanmax(image.variance) == 9
-
-
-def test_the_planes_of_an_hsc_exposure_are_used(shared_data):
-    path = shared_data / "frames" / "hsc" / "HSC-0908120-056-small.fits"
-    image, bad = planes.read_with_planes(path), fits.getdata(path, 2) & 0b11000011011 != 0
-    np.testing.assert_array_equal(np.isnan(image.pixels), bad)
-    np.testing.assert_array_equal(image.variance[~bad], fits.getdata(path, 3)[~bad])

@@ -154,6 +154,21 @@ def test_a_new_source_that_saturates_is_reported_and_an_old_one_is_not(flux):
     assert found["saturated"][rows].tolist() == [False] * 4 + [True]
 
 
+def test_a_crowded_field_keeps_its_flux_scale_and_close_sources_are_both_found():
+    science, template = sky(stars=600)
+    shine(science, *(beside := NEW[0] + (8, 0)), 5000, 3.3)
+    found = searched(*exposed(science, template))
+    assert_only(found, [*NEW, beside], 5000)
+    assert found["flux_ratio"] == pytest.approx(1, abs=0.02)
+
+
+def test_patchy_cloud_is_followed_and_said():
+    science, template = sky()
+    found = searched(*exposed(science * np.linspace(1, 0.6, SIDE), template))
+    assert_only(found, NEW)
+    assert found["residual_share"] < 0.01 and "changes by" in found["warnings"]
+
+
 def test_a_star_that_varies_is_no_discovery_but_an_outburst_is():
     science, template = sky()
     for place, factor in ((SPARE, 12), ((20, 100), 1.25)):
