@@ -50,11 +50,12 @@ def overflowed(pixels: np.ndarray) -> np.ndarray:
     for box in ndimage.find_objects(ndimage.label(pixels > sky + 0.2 * top, np.ones((3, 3)))[0]):
         window = tuple(slice(max(0, one.start - 1), one.stop + 1) for one in box)
         light = pixels[window] - sky
-        bright, flat = light > 0.2 * top, light >= 0.995 * top
-        crater = (ndimage.binary_fill_holes(bright) & (light <= 0.2 * top)) | (light < -0.05 * top)
+        core, flat = ndimage.binary_fill_holes(light > 0.2 * top), light >= 0.995 * top
+        # No star has a crater. Within one, a pixel that has wrapped may have any value.
+        filled = ndimage.grey_closing(np.nan_to_num(light, nan=top), 5, mode="constant")
+        crater = (core & ((light < 0.2 * top) | (light < filled - 0.3 * top))) | (light < -0.05 * top)
         if crater.any() and np.nanmax(light) > 0.6 * top:
-            # A pixel that has wrapped may be as bright as its neighbours.
-            found[window] |= ndimage.binary_fill_holes(ndimage.binary_dilation(crater))
+            found[window] |= core | crater
         if np.count_nonzero(flat) >= 6:
             found[window] |= flat
     return found

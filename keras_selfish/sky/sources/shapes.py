@@ -62,10 +62,11 @@ def fit_shapes(
     bright = (flux > _REFITTED_SNR * error) & (neighbours is not None)
     for group, rounds in ((np.flatnonzero(~bright), 1), (np.flatnonzero(bright), 4)):
         for rows in filter(len, np.array_split(group, 1 + len(group) * side**2 // _BATCH_PIXELS)):
-            given = (stamps(one, positions[rows], radius) for one in (weighted, difference.usable))
+            values, known = (stamps(one, positions[rows], radius) for one in (weighted, difference.usable))
             found[rows] = _fit(
                 difference.psf,
-                *given,
+                values,
+                known,
                 root.astype(np.float32),
                 positions[rows],
                 others[rows],

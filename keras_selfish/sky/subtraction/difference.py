@@ -5,7 +5,7 @@ noisier, and for noise that resampling has correlated. Everything is in units of
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -45,12 +45,14 @@ class Change:
 class Difference:
     def __init__(self, science: Plane, template: Plane, psf: PsfModel, matching: Matching, objects: np.ndarray) -> None:
         """`objects` (K, 2) are places where both frames show something."""
-        self.science, self.template, self.psf, self.matching = science, template, psf, matching
+        self.science, self.template, self.psf = science, template, psf
         self.usable, self.fwhm = science.usable & template.usable, psf.fwhm
         static = blur(template.pixels, matching.on_template)
         blurred = blur(science.pixels, matching.on_science)
-        correction, self.scales = kernel.drift(static, blurred, self.usable, objects, matching.fwhm)
-        static = static + correction
+        correction, scales = kernel.drift(static, blurred, self.usable, objects, matching.fwhm)
+        static, scale = static + correction, max(float(np.median(scales)), 1e-3)
+        self.matching = matching = replace(matching, on_template=scale * matching.on_template)
+        self.scales = scales / scale  # of the flux ratio, at the objects
         expected = blur(static, _inverse(matching.on_science))
         sky = surfaces.background(blurred - static, self.usable, matching.fwhm)
         unblurred = (science.pixels - sky - expected) * self.usable
@@ -72,7 +74,7 @@ class Difference:
 
         self.science_share, self.template_share = self._shares(whitening)
         light = ndimage.uniform_filter(expected, 3).clip(0)
-        self._measure_noise(light, np.square(weights) / np.square(weights).sum(), covered)
+        self._measure_noise(light + sky.clip(0), np.square(weights) / np.square(weights).sum(), covered)
         self._measure_residuals(light, objects)
         self.error = np.hypot(self.noise, self.residual)
 

@@ -90,7 +90,7 @@ def shifted(images: np.ndarray, offsets: np.ndarray, radius: int) -> np.ndarray:
 def render(shapes: np.ndarray, offsets: np.ndarray, radius: int, count: int = 12) -> np.ndarray:
     """(K, `count`, S, S): sources of unit flux, then their derivatives by x, by y, and by each number of the shape."""
     shapes, steps = shapes.astype(np.float32), np.arange(-radius, radius + 1, dtype=np.float32)
-    size, _, _, first, second, *odd = shapes.T[..., None, None]
+    size, _, _, first, second = shapes.T[:5, :, None, None]
     width, centre = np.exp(size), offsets.astype(np.float32).T[..., None, None]
     x, y = (steps - centre[0]) / width, (steps[:, None] - centre[1]) / width
     area = np.sqrt(1 - first**2 - second**2)
@@ -106,15 +106,15 @@ def render(shapes: np.ndarray, offsets: np.ndarray, radius: int, count: int = 12
         soft = 1 / np.sqrt(0.25 + radii)
         u, v = x * soft, y * soft
         outer = u * u + v * v - 0.5
-        lopsided = [u * outer, v * outer, u * (u * u - 3 * v * v), v * (3 * u * u - v * v)]
+        lopsided = np.stack([u * outer, v * outer, u * (u * u - 3 * v * v), v * (3 * u * u - v * v)], axis=1)
     if count > 4:
         found[:, 4] = (_profile(shapes + np.float32(0.02) * (np.arange(9) == 1), radii)[0] / width**2 - even) / 0.02
         found[:, 5] = by_halo
         found[:, 6] = slope * ((y**2 - x**2) / area + radii * first / area**2)
         found[:, 7] = slope * (-2 * x * y / area + radii * second / area**2)
-        found[:, 8:] = np.stack(lopsided, axis=1) * even[:, None]
+        found[:, 8:] = lopsided * even[:, None]
     if shapes[:, 5:].any():
-        found[:, :8] *= 1 + sum(amount * one for amount, one in zip(odd, lopsided, strict=True))[:, None]
+        found[:, :8] *= 1 + np.einsum("km,kmij->kij", shapes[:, 5:], lopsided)[:, None]
     return found
 
 

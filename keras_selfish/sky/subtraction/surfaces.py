@@ -133,7 +133,7 @@ def _local_quadratic(values: np.ndarray, weights: np.ndarray, reach: float) -> t
     own, given = moments(weights, 4), moments(weights * values, 2)
     normal = np.stack([own[a + c, b + d] for a, b in POWERS for c, d in POWERS], -1).reshape(*values.shape, 6, 6)
     first = np.linalg.solve(normal + 0.003 * np.eye(6), np.eye(6)[:, :1])[..., 0]
-    return sum(first[..., term] * given[power] for term, power in enumerate(POWERS)), np.sqrt(first[..., 0])
+    return np.sum(first * np.stack([given[power] for power in POWERS], -1), axis=-1), np.sqrt(first[..., 0])
 
 
 def _edges(length: int, side: int) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -79,7 +80,7 @@ class Field:
         as_line = self._as_line(snr, peaks, flux / error)
         causes = self._causes(peaks, flux, error, spill, host, shapes, as_sharp, as_line)
         reach, saturated = math.ceil(self.fwhm), difference.science.saturated | difference.template.saturated
-        marks = {
+        marks: dict[str, Any] = {
             "sharp": sharp,
             "masked": stamps(~difference.usable, positions, reach).any(axis=(1, 2)),
             "dipole": flags.is_dipole(stamps(snr, peaks, math.ceil(1.5 * self.fwhm) + 2)),

@@ -1,7 +1,7 @@
 """The search of one pair of frames: subtract, find the peaks, score them, and test all that on injected sources."""
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 
 import numpy as np
 from scipy import ndimage
@@ -36,7 +36,7 @@ def search_frames(science: Image, template: Image, name: str, reader: Reader | N
     subtraction = Subtraction(science, template, name)
     planes = {key: np.full(science.pixels.shape, np.nan, np.float32) for key in _PLANES}
     parts: dict[str, list[Arrays]] = defaultdict(list)
-    exposures: Counter[str] = Counter()
+    exposures: dict[str, float] = defaultdict(float)
     with console.progress(f"Searching {name}", len(subtraction), "blocks") as bar:
         for number, block in enumerate(subtraction):
             field = Field(block.difference, subtraction.area)
@@ -49,7 +49,8 @@ def search_frames(science: Image, template: Image, name: str, reader: Reader | N
             parts["stars"].append(searched.stars())
             parts["figures"].append(searched.figures())
             parts["saturated"].append({"position": searched.on_frame(field.new_saturated())})
-            exposures.update(field.exposures(searched.pixels))
+            for cause, exposure in field.exposures(searched.pixels).items():
+                exposures[cause] += exposure
             bar.update()
     found = {kind: {key: np.concatenate([one[key] for one in its]) for key in its[0]} for kind, its in parts.items()}
     own, injected = found["own"], found["injected"]
@@ -99,14 +100,13 @@ class _Searched:
 
     def figures(self) -> Arrays:
         difference = self._difference
-        ratio = difference.matching.flux_ratio * np.median(difference.scales)
         figures = {
             "fwhm": difference.fwhm,
             "psf_stars": difference.psf.stars * bool(len(self._block.stars)),
             "sky_error": difference.sky_error * self._unit,
             "shot": difference.shot * self._unit,
             "flux_floor": math.hypot(difference.psf.doubt, FLUX_FLOOR),
-            "flux_ratio": ratio * self._unit / difference.template.noise,
+            "flux_ratio": difference.matching.flux_ratio * self._unit / difference.template.noise,
             "template_share": difference.template_share,
             "residual_share": difference.residual_share,
         }

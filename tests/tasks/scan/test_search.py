@@ -1,6 +1,6 @@
 """The search of one pair, on arrays: what real frames throw at it must neither hide a source nor make one."""
 
-import dataclasses
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -199,13 +199,21 @@ def test_blocks_without_stars_borrow_and_a_ruined_one_is_named(monkeypatch):
     assert "failed" in searched(*pair)["warnings"]
 
 
-def test_a_kernel_that_fails_is_said_and_nothing_is_quoted(monkeypatch):
-    fit = kernel.match
-    monkeypatch.setattr(
-        kernel, "match", lambda *given: dataclasses.replace(one := fit(*given), on_template=30 * one.on_template)
-    )
+def test_a_wrong_kernel_is_mended_or_said(monkeypatch):
+    fit, pair = kernel.match, exposed(*sky())
+
+    def spoil(change):
+        monkeypatch.setattr(
+            kernel, "match", lambda *given: replace(one := fit(*given), on_template=change(one.on_template))
+        )
+
+    spoil(lambda right: 1.5 * right)
+    found = searched(*pair)
+    assert_only(found, NEW, 5000)
+    assert found["flux_ratio"] == pytest.approx(1, abs=0.02)
+    spoil(lambda right: 30 * np.roll(right, 7, axis=0))
     with pytest.raises(InputError, match="subtraction of night failed"):
-        searched(*exposed(*sky()))
+        searched(*pair)
 
 
 def test_the_transient_of_the_decam_pair_is_accepted(shared_data):
