@@ -14,7 +14,7 @@ def shine(image, x, y, flux, fwhm, size=0.0):
         image += share * flux / (2 * np.pi * variance) * across * down
 
 
-def star_field(fwhm=3.0, template_fwhm=2.6, depth=6.0, shift=0.0, shape=(240, 260), seed=0):
+def star_field(fwhm=3.0, template_fwhm=2.6, depth=6.0, shift=0.0, shape=(240, 260), seed=0, night=0):
     """Science, template, and the x, y and flux of twelve sources of about 20σ. A third are on galaxies."""
     rng, science, template = np.random.default_rng(seed), np.zeros(shape), np.zeros(shape)
     grid = rng.permutation([(x, y) for x in range(20, shape[1] - 10, 31) for y in range(20, shape[0] - 10, 31)])
@@ -27,6 +27,8 @@ def star_field(fwhm=3.0, template_fwhm=2.6, depth=6.0, shift=0.0, shape=(240, 26
     for source in sources:
         shine(science, *source, fwhm)
     noisy = rng.poisson(science + SKY), rng.poisson((template + SKY) * depth) / depth
+    if night:  # the same sky and template, with other noise in the science frame
+        noisy = np.random.default_rng([seed, night]).poisson(science + SKY), noisy[1]
     return *(image.astype(np.float32) for image in noisy), sources
 
 

@@ -31,14 +31,14 @@ def test_sources_are_found_once_and_measured_and_artefacts_are_not(tmp_path, mon
 
 def test_epochs_become_objects_and_a_second_call_searches_only_the_new_pair(telescope):
     folder, wcs, arguments = telescope.folder, telescope.wcs(), []
-    science, template, sources = star_field()
+    _, template, sources = star_field()
     sky = np.transpose(wcs.pixel_to_world_values(*sources[:2, :2].T))
     for name, (ra, dec) in zip(("catalog", "veto"), sky, strict=True):
         telescope.table("ra,dec", f"{ra},{dec}", name=f"{name}.csv")
         arguments += [f"--{name}", folder / f"{name}.csv"]
     for epoch in range(2):
         header = wcs.to_header() + fits.Header({"MJD-OBS": 60000.0 + epoch, "MAGZP": 30.0})
-        arguments += write_frames(folder, science, template, f"night-{epoch}", header)
+        arguments += write_frames(folder, star_field(night=epoch)[0], template, f"night-{epoch}", header)
         fits.writeto(folder / "template.fits", template, wcs.to_header(), overwrite=True)
         output = run("scan", *arguments, "--out", folder / "out")
     assert "1 of 2 pairs were searched before" in output and "2 more are in the catalogue" in output
