@@ -49,7 +49,7 @@ def formatted(value: float | None, unit: Unit) -> str:
     if unit == "share":
         # One more digit near the ends, so that 99.96% does not read as perfect.
         return f"{value:.2%}" if 0 < min(value, 1 - value) < 0.01 else f"{value:.1%}"
-    return f"{value:,.0f}" if unit == "count" else f"{value:.3g}"
+    return f"{value:,.0f}" if unit == "count" or 100 <= abs(value) < 1e15 else f"{value:.3g}"
 
 
 def stated(figure: Figure) -> str:

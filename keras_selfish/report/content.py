@@ -13,6 +13,7 @@ from keras_selfish.report.gallery import Gallery
 MAX_CLASS_ENTRIES = 1000
 MAX_MAP_ENTRIES = 300
 OURS, ORDINARY = "This result", "An ordinary model trained on the given labels"
+HOW_TO_MEASURE = "To find out, check rows in the queue Random sample, below."
 _MIN_ENTRIES = 10
 _ENTRY_MEMORY = 512 * 2**20
 

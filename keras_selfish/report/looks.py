@@ -12,7 +12,7 @@ from keras_selfish.data.tables.cells import is_number, value_text
 from keras_selfish.report import pictures
 from keras_selfish.report.gallery import Fields, cut
 
-CELLS, CELL_CHARS = 40, 2000
+_CELLS, _ROW_CHARS, _CELL_CHARS = 40, 20_000, 2000  # a cell gets its share of the row's, and at least its own
 _BLOCK_ROWS = 256
 
 
@@ -24,7 +24,7 @@ class Looks:
 
     def setup(self) -> Fields:
         headers = [cut(name, 60) for name in self._columns]
-        return {"headers": headers[:CELLS], "moreCells": max(0, len(headers) - CELLS)}
+        return {"headers": headers[:_CELLS], "moreCells": max(0, len(headers) - _CELLS)}
 
     def of(self, rows: np.ndarray) -> Iterator[Fields]:
         """Features are never drawn, so a row that has nothing else gets an empty look."""
@@ -35,10 +35,10 @@ class Looks:
                 )
                 yield from ({"src": pictures.data_uri(thumbnail, photo=True)} for thumbnail in thumbnails)
             elif self._columns:
-                texts = (_texts(column[block]) for column in list(self._columns.values())[:CELLS])
+                texts = (_texts(column[block], len(self._columns)) for column in list(self._columns.values())[:_CELLS])
                 yield from ({"cells": cells} for cells in zip(*texts, strict=True))
             elif self._data.content:
-                yield from ({"pairs": self._data.content.cells(row)[:CELLS]} for row in block.tolist())
+                yield from ({"pairs": self._data.content.cells(row)[:_CELLS]} for row in block.tolist())
             else:
                 yield from ({} for _ in block)
 
@@ -73,5 +73,6 @@ def holds(texts: Any, part: str, test: str = "match_substring") -> np.ndarray:
     return np.asarray(getattr(pc, test)(texts, part.lower().encode(errors="replace")))
 
 
-def _texts(cells: np.ndarray) -> list[str]:
-    return [cut(value_text(cell), CELL_CHARS) for cell in cells]
+def _texts(cells: np.ndarray, columns: int) -> list[str]:
+    most = max(_CELL_CHARS, _ROW_CHARS // columns)
+    return [cut(value_text(cell), most) for cell in cells]

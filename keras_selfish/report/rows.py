@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from keras_selfish.data.dataset import Dataset
+from keras_selfish.data.rows import Rows
 from keras_selfish.data.splits import doubted_rows, random_stream
 from keras_selfish.labels.suggest import in_fair_order
 from keras_selfish.report.cards.base import Card
@@ -48,6 +49,7 @@ class RowGallery(Gallery):
     takes_verdicts: bool = True
     flags: Mapping[str, np.ndarray] = field(default_factory=dict)  # the rows that have each
     copies: np.ndarray = field(default_factory=lambda: np.empty((2, 0), int))  # rows, and the earlier ones they copy
+    space: Rows | None = None  # (N, D) in which similar rows lie near each other; by default the inputs
     further_queues: Mapping[str, Queue] = field(default_factory=dict)
     votes: Callable[[int], Sequence[tuple[str, str]]] = lambda _: ()  # of a row: each annotator and their answer
 
@@ -147,7 +149,7 @@ class RowGallery(Gallery):
     @cached_property
     def _judged(self) -> np.ndarray:
         """The latest first."""
-        rows = np.array(list(getattr(self.data.labels, "judged", ()))[::-1], int)
+        rows = np.array(list(self.data.labels.judged)[::-1], int)
         return rows[~self.data.gold[rows]]
 
     @cached_property
@@ -158,7 +160,9 @@ class RowGallery(Gallery):
     def _neighbours(self) -> Neighbours:
         """Among labelled rows: the trusted ones, and then the others at random."""
         rows = random_stream(self.seed, "similar").permutation(self.data.labels.labelled(np.arange(len(self))))
-        return Neighbours(self.data.x, rows[np.argsort(self._is_doubted[rows], kind="stable")])
+        return Neighbours(
+            self.data.x if self.space is None else self.space, rows[np.argsort(self._is_doubted[rows], kind="stable")]
+        )
 
     @cached_property
     def _family(self) -> np.ndarray:

@@ -3,15 +3,17 @@
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, nullcontext, suppress
 from pathlib import Path
 from typing import ClassVar
 
-from keras_selfish import console
+from keras_selfish import console, files
 from keras_selfish.backend import own_process
 from keras_selfish.data.tables import Table
 from keras_selfish.errors import InputError
 from keras_selfish.labels.base import Verdict
+from keras_selfish.loop.closed import Loop
+from keras_selfish.loop.publish import report_of
 from keras_selfish.report.content import Report
 from keras_selfish.runs import manifest, pending, rounds
 from keras_selfish.runs.changes import Request
@@ -20,6 +22,7 @@ from keras_selfish.runs.ledger import Ledger
 from keras_selfish.runs.migrations import open_manifest
 from keras_selfish.runs.out_folder import is_scan
 from keras_selfish.runs.verdicts import Review
+from keras_selfish.tasks.outputs import Findings
 
 Store = Callable[[Table], str]  # puts verdicts on the disk, and returns the `version` that they were added to
 
@@ -33,12 +36,11 @@ class Folder(ABC):
         self.path = path
 
     def stamp(self) -> str:
-        """Changes with the result."""
-        digest = hashlib.sha256()
-        for path in sorted(self.path.glob("metrics*.json")):
-            with suppress(OSError):
-                digest.update(path.read_bytes())
-        return digest.hexdigest()[:16]
+        """Changes with the result, and is empty while there is none."""
+        with suppress(OSError):
+            digests = [files.digest(path) for path in sorted(self.path.glob("metrics*.json"))]
+            return _digest(digests) if digests else ""
+        return ""
 
     @abstractmethod
     def load(self) -> tuple[Report, Sequence[Verdict], Store]:
@@ -63,18 +65,18 @@ class RunFolder(Folder):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self._read: tuple[list[str], Review] = ([], Review())  # some files, in order, and the verdicts in them
-        try:
-            with open_run(path, create=False):  # migrates and mends it
-                pass
-        except InputError:
-            if not (path / "metrics.json").exists():  # or else a command is at work there, and has done so
-                raise
+        self._is_opened = False
 
     def load(self) -> tuple[Report, Sequence[Verdict], Store]:
-        from keras_selfish.loop.closed import Loop
-        from keras_selfish.loop.publish import report_of
-        from keras_selfish.tasks.outputs import Findings
+        """The first time is under the run's lock if that is free, since opening a run may migrate or mend it."""
+        with ExitStack() as stack:
+            if not self._is_opened:
+                with suppress(InputError) if self.stamp() else nullcontext():
+                    stack.enter_context(open_run(self.path, create=False))
+            self._is_opened = True
+            return self._load()
 
+    def _load(self) -> tuple[Report, Sequence[Verdict], Store]:
         run = self._run()
         with own_process():
             loop = Loop.latest_finished(run)
@@ -89,7 +91,7 @@ class RunFolder(Folder):
             added = pending.add(self.path, intake.receive(table, self._review())).name
             return _digest([name for name in self._files() if name != added])
 
-        followed = [one for its in getattr(loop.data.labels, "judged", {}).values() for one in its]
+        followed = [one for its in loop.data.labels.judged.values() for one in its]
         return report_of(loop, history, outputs, found), followed, store
 
     def version(self) -> str:
@@ -140,7 +142,7 @@ class ScanFolder(Folder):
 
     def version(self) -> str:
         path = self.path / self._scan.VERDICTS
-        return hashlib.sha256(path.read_bytes() if path.exists() else b"").hexdigest()[:16]
+        return files.digest(path) if path.exists() else ""
 
     def held(self) -> Sequence[Verdict]:
         return self._scan.held_verdicts(self.path)

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
@@ -24,7 +25,7 @@ class Result:
     """One result of a folder. Its items keep their numbers for as long as a page shows it."""
 
     def __init__(self, folder: Folder, earlier: "Result | None") -> None:
-        self._folder, self.stamp = folder, folder.stamp()
+        self._folder, self.stamp = folder, folder.stamp() or "unpublished"
         self.report, followed, self.store = folder.load()
         self.gallery, self.followed = gallery_of(self.report), set(followed)
         self.queues, self._news = dict(self.gallery.queues), list[str]()
@@ -69,12 +70,9 @@ class Session:
     def latest(self) -> Result:
         """A result that a command is still writing is read at a later call."""
         with self._loading:
-            if self.folder.stamp() != self.result.stamp and not (self._job and self._job.running):
-                try:
-                    with self._evolving:
-                        self._earlier, self.result = self.result, Result(self.folder, self.result)
-                except (SelfishError, OSError):
-                    pass
+            if self.folder.stamp() not in ("", self.result.stamp) and not (self._job and self._job.running):
+                with suppress(SelfishError, OSError), self._evolving:
+                    self._earlier, self.result = self.result, Result(self.folder, self.result)
             return self.result
 
     def state(self) -> Fields:

@@ -126,6 +126,10 @@ def test_a_share_from_one_gold_row_is_unknown_and_beats_nothing():
     assert "14.7% to 100.0%" in page and "It beats" not in page
 
 
+def test_a_number_is_written_out():
+    assert [charts.formatted(value, "number") for value in (2317.2, 0.01234)] == ["2,317", "0.0123"]
+
+
 def test_commands_are_set_as_code():
     page = render_page(Report("key", ["Run `keras-selfish check` now."], warnings=["The id 'a`b`c' is odd."]))
     assert "Run <code>keras-selfish check</code> now." in page and "a`b`c" in page

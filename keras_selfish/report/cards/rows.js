@@ -20,7 +20,9 @@ function nameField(title, names) {
 const nameOptions = (names) =>
   names.map((name, index) => [index, name]).sort((one, other) => one[1].localeCompare(other[1], undefined, { numeric: true }));
 
-function look({ src, cells, pairs }, name = "") {
+// Only the open row has a `name`, and is shown whole.
+function look({ src, cells: all, pairs }, name = "") {
+  const cells = name ? all : all?.slice(0, 8).map((cell) => cell.slice(0, 300));
   if (src) return html("img", { class: "picture", src, alt: name });
   if (cells?.length === 1) return html("span", { class: "text", dir: "auto" }, cells[0]);
   if (cells || pairs) return pairList(pairs ?? cells.map((cell, at) => [data.headers[at], cell || "–"]), "cells");
@@ -52,7 +54,7 @@ function rowCard({ text, other = () => undefined, shown = String, same = (one, t
     const one = (row) => {
       const checked = row.group !== "changed" && row.group !== "kept";
       const label = strong(spoken(text(row, checked ? "label" : "given")));
-      return html("li", {}, look(row.look), html("span", {}, label, checked ? " checked · " : " as given · ", named(row.id)));
+      return html("li", {}, look(row.look), html("span", {}, label, checked ? " checked " : " as given ", html("span", { class: "muted" }, "· ", named(row.id))));
     };
     const rows = entry.similar.map((item) => entries.get(item)).filter((row) => row?.look);
     return section("Similar rows and their labels", html("ul", { class: entry.look.src ? "similar pictured" : "similar" }, ...rows.map(one)));

@@ -1,5 +1,8 @@
 // What the page knows of its entries. Each has a number, `item`, and gains fields as batches arrive.
 
+// `card` comes from the kind's script in cards/. It says how an entry looks (tile, account, views, details, evolution),
+// what can be said of it (choices, editor, inBulk), and how a verdict is matched, worded and saved.
+
 const [data, ...parts] = [...document.querySelectorAll("script.data")].map((node) => JSON.parse(node.textContent));
 const entries = new Map(); // by item
 const entriesOfId = new Map();

@@ -3,11 +3,13 @@
 const IDLE_WAIT = 2000; // ms
 const BUSY_WAIT = 400;
 let watching;
+let closedJob; // its number
 
 function drawJob({ job, untrained }) {
   for (const button of document.querySelectorAll("[data-job]")) button.disabled = Boolean(job?.running);
   byId("untrained").textContent = untrained ? `${counted(untrained, "verdict")} not in this result` : "";
-  byId("job").hidden = !job || job.number === Number(byId("job").dataset.closed);
+  closedJob ??= job && !job.running && !job.failed ? job.number : 0; // it ended before this page was opened
+  byId("job").hidden = !job || job.number === closedJob;
   if (!job) return;
   const outcome = job.running ? `${job.seconds} s` : job.failed ? "failed. The earlier result stays." : "done";
   byId("job").dataset.number = job.number;
@@ -22,16 +24,17 @@ function drawJob({ job, untrained }) {
 
 async function watch() {
   clearTimeout(watching);
+  const wasLost = !byId("lost").hidden;
   let state;
   try {
     state = await askFor("state");
     await verdicts.send();
     const idle = !verdicts.outbox.length;
     if (state.result !== data.result && idle && !correcting()) return showNewResult();
-    if (state.version !== verdicts.version && idle) await verdicts.fetch();
+    if (state.version !== verdicts.version && idle) await verdicts.fetch(), refresh();
     drawJob(state);
   } catch {} // `ask` has said so
-  refresh();
+  if (wasLost === byId("lost").hidden) listed.length ? refresh() : relist();
   clearTimeout(watching);
   watching = setTimeout(watch, state?.job?.running ? BUSY_WAIT : IDLE_WAIT);
 }
@@ -43,7 +46,8 @@ function showNewResult() {
 }
 
 async function startJob({ currentTarget: { dataset } }) {
-  byId("entry").focus({ preventScroll: true });
+  leaveControls();
+  closedJob ??= 0;
   while (verdicts.sending) await new Promise((done) => setTimeout(done, 50));
   if (verdicts.outbox.length) return say("Some verdicts are not saved yet.");
   await ask(dataset.job, { format: dataset.format }).catch((error) => say(error.message));
@@ -52,7 +56,7 @@ async function startJob({ currentTarget: { dataset } }) {
 
 for (const button of document.querySelectorAll("[data-job]")) button.onclick = startJob;
 byId("job-close").onclick = () => {
-  byId("job").dataset.closed = byId("job").dataset.number;
+  closedJob = Number(byId("job").dataset.number);
   byId("job").hidden = true;
 };
 addEventListener("started", watch);

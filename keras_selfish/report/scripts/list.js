@@ -45,7 +45,7 @@ function tile(item, open) {
   return html("li", {}, button);
 }
 
-function drawList() {
+function drawList(scrolls) {
   const start = Math.max(0, Math.floor(Math.min(place, listed.length - 1) / PAGE_SIZE) * PAGE_SIZE);
   const [page, tiles] = [Array.from(listed.slice(start, start + PAGE_SIZE)), byId("tiles")];
   const hadFocus = tiles.contains(document.activeElement);
@@ -56,7 +56,7 @@ function drawList() {
     byId(id).onclick = () => show(first);
   }
   const open = tiles.querySelector("[aria-current=true]");
-  if (open) tiles.scrollTop = Math.min(Math.max(tiles.scrollTop, open.offsetTop + open.offsetHeight + 8 - tiles.clientHeight), open.offsetTop - 8);
+  if (open && scrolls) tiles.scrollTop = Math.min(Math.max(tiles.scrollTop, open.offsetTop + open.offsetHeight + 8 - tiles.clientHeight), open.offsetTop - 8);
   if (hadFocus) (open ?? byId("entry")).focus({ preventScroll: true });
   source.draw(page);
   source.draw(Array.from(listed.slice(start + PAGE_SIZE, start + 2 * PAGE_SIZE)));
@@ -89,11 +89,12 @@ function drawTally() {
 }
 
 // Draws again with what has arrived since, and leaves a correction under way alone.
-function refresh() {
+function refresh(moved = false) {
   if (!byId("review").dataset.queue) return;
   const entry = entries.get(listed[place]);
+  const before = current;
   current = entry && (entry.drawn || !data.result || entry.item < 0) ? entry : undefined;
-  drawList();
+  drawList(moved || current !== before);
   const open = drawTally();
   if (correcting()) return;
   byId("evidence").hidden = byId("verdict-buttons").hidden = !current;
@@ -110,7 +111,7 @@ function show(wanted) {
   endCorrection();
   if (listed[wanted] !== current?.item) byId("evidence").scrollTop = 0;
   place = wanted < 0 ? listed.length : Math.min(wanted, listed.length);
-  refresh();
+  refresh(true);
 }
 
 // One that is not in the list joins it, after the open one.

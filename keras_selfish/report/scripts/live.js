@@ -43,7 +43,7 @@ const source = {
     const items = wanted.filter((item) => item >= 0 && !entries.get(item)?.drawn && !this.awaited.has(item));
     if (!items.length) return;
     for (const item of items) this.awaited.add(item);
-    const batch = await askFor("entries", { items }).catch(() => null);
+    const batch = await askFor("entries", { items }).catch((error) => error instanceof Refusal && complain("refused", error.message));
     for (const item of items) this.awaited.delete(item);
     if (batch) takeBatch(batch), refresh();
   },
@@ -96,19 +96,20 @@ class ServedVerdicts extends Verdicts {
     const lines = changes.map(([entry, verdict]) => this.lineFor(entry, verdict));
     changes.forEach(([entry], at) => this.own.set(entry, lines[at]));
     this.outbox.push(...inPieces(lines));
+    complain("refused", "");
     this.store();
     this.send();
   }
 
   store() {
     try {
-      if (this.outbox.length > 10 && this.outbox[0].length === MOST_AT_ONCE) sessionStorage.removeItem(this.key);
-      else sessionStorage.setItem(this.key, JSON.stringify(this.outbox));
+      sessionStorage.removeItem(this.key); // an older outbox must not outlive one that is too large to store
+      sessionStorage.setItem(this.key, JSON.stringify(this.outbox));
     } catch {}
   }
 
   async send() {
-    if (this.sending) return;
+    if (this.sending || !this.outbox.length) return;
     this.sending = true;
     for (let lines; (lines = this.outbox[0]); ) {
       try {

@@ -140,9 +140,11 @@ class ClassOutputs(Outputs):
             seed=self.config.seed,
             takes_verdicts=not self.of_new_rows,
             deciding=self._deciding(),
+            space=self._space(),
         )
         report = telling.build_report(shown, evolve, self.outcome, self.figures, history)
-        return dataclasses.replace(report, support_steps=self.support_frames)
+        in_a_table = ClassSizes.of(self.data.labels.names, self.decisions).sentences() if report.diagnostic else []
+        return dataclasses.replace(report, support_steps=self.support_frames, restated=[*report.restated, *in_a_table])
 
     def proposed_label(self, row: int) -> str | None:
         return self.data.labels.names[self.decisions.labels[row]]
@@ -200,6 +202,10 @@ class ClassOutputs(Outputs):
 
     def _deciding(self) -> np.ndarray | None:
         """(N,) above 0 for the rows whose verdicts would tell noise from overlap."""
+        return None
+
+    def _space(self) -> Rows | None:
+        """In which the page finds similar rows, if not among the inputs."""
         return None
 
     def _gold_chances(self) -> dict[int, np.ndarray]:

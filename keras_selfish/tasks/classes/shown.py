@@ -16,8 +16,8 @@ from keras_selfish.tasks.classes.decisions import Decisions
 from keras_selfish.tasks.outputs import Evolve
 
 _DECIDING = (
-    "The cautious reading keeps these labels and the bold one changes them, or the other way round. "
-    "The data alone cannot say whether they are wrong, or their classes overlap."
+    "The data alone cannot say whether these labels are wrong, or their classes overlap. "
+    "Verdicts here tell the run which it is, and so decide the others too."
 )
 
 
@@ -37,6 +37,7 @@ class Shown:
     seed: int
     takes_verdicts: bool
     deciding: np.ndarray | None = None  # (N,) above 0 for the rows that decide between noise and overlap
+    space: Rows | None = None  # in which similar rows lie near each other
 
     def gallery(self, evolve: Evolve) -> RowGallery:
         def histories(rows: np.ndarray) -> dict[int, np.ndarray]:
@@ -47,9 +48,9 @@ class Shown:
         card = ClassCard(
             self.data.labels.names, decisions.given, decisions.labels, decisions.rival, self._chances, histories
         )
-        deciding = self.doubted[:0] if self.deciding is None else self.doubted[self.deciding[self.doubted] > 0]
-        if self.deciding is not None:
-            deciding = deciding[np.argsort(-self.deciding[deciding], kind="stable")]
+        scores = np.zeros(len(self.data)) if self.deciding is None else self.deciding
+        deciding = self.doubted[scores[self.doubted] > 0]
+        deciding = deciding[np.argsort(-scores[deciding], kind="stable")]
         return RowGallery(
             data=self.data,
             unreviewed=self.unreviewed,
@@ -60,6 +61,7 @@ class Shown:
             takes_verdicts=self.takes_verdicts,
             flags=self.flags,
             copies=self.copies,
+            space=self.space,
             further_queues={"deciding": Queue("Noise or overlap?", _DECIDING, deciding)},
         )
 

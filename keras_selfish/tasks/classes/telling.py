@@ -7,7 +7,7 @@ import numpy as np
 
 from keras_selfish import console
 from keras_selfish.labels.classes import UNLABELLED
-from keras_selfish.report.content import ORDINARY, OURS, Figure, NoiseMatrix, Progress, Report, counted
+from keras_selfish.report.content import HOW_TO_MEASURE, ORDINARY, OURS, Figure, NoiseMatrix, Progress, Report, counted
 from keras_selfish.tasks.classes.decisions import Decisions, noise_counts
 from keras_selfish.tasks.classes.queues import what_checks_gain
 from keras_selfish.tasks.classes.shown import Shown
@@ -99,7 +99,7 @@ def build_report(
         counts = noise_counts(decisions.labels, decisions.given, len(names))
         gallery = dataclasses.replace(gallery, diagnostic=NoiseMatrix(counts))
     if figures.get("basis") == "none":
-        unknown = Figure("Labels right now", None, note="To find out, check rows in the queue Random sample, below.")
+        unknown = Figure("Labels right now", None, note=HOW_TO_MEASURE)
         return dataclasses.replace(gallery, trust=[unknown], restated=_without_gold()[1:])
     baselines = {
         OURS: "clean_after",

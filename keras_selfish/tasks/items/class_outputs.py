@@ -69,6 +69,9 @@ class ItemClassOutputs(ClassOutputs):
         scores[rows] = np.arange(len(rows), 0, -1)
         return scores
 
+    def _space(self) -> Rows:
+        return self.troubles.space
+
     def report(self, history: list[Outcome], evolve: Evolve) -> Report:
         def overfitting(rows: np.ndarray) -> list[np.ndarray]:
             shares = (np.maximum(cube[[LEFT_OUT, TRAINED, OVERFITTED]], 1e-6) for cube in evolve(rows))

@@ -7,7 +7,7 @@ import numpy as np
 
 from keras_selfish.data.dataset import Dataset
 from keras_selfish.data.problems import some
-from keras_selfish.data.rows import chunks
+from keras_selfish.data.rows import ComputedRows, Rows, chunks
 from keras_selfish.data.scaling import block_rows, unscaled
 from keras_selfish.readers.evidence import empty_rows
 from keras_selfish.tasks.items.features import features_of
@@ -47,6 +47,12 @@ class Troubles:
         pieces = chunks(np.arange(len(x)), min(4096, block_rows(x.shape)))
         found = np.concatenate([notes.usual.belonging(x[rows], notes.geometry) for rows in pieces])
         return np.where(self.no_evidence, 1, found)
+
+    @property
+    def space(self) -> Rows:
+        """The rows as the kernel head compares them."""
+        x = features_of(self.data)
+        return ComputedRows((len(x), x.shape[1] + 1), lambda rows: self.notes.geometry.directions(x[rows]))
 
     def flags(self, doubtful_gold: np.ndarray) -> dict[str, np.ndarray]:
         """The rows that have each flag."""

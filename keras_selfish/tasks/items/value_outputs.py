@@ -17,7 +17,7 @@ from keras_selfish.exports.labels import write_labels
 from keras_selfish.exports.original import Original
 from keras_selfish.readers.truth import read_true_values
 from keras_selfish.report.cards.base import Card
-from keras_selfish.report.content import Figure, Report, Unit
+from keras_selfish.report.content import HOW_TO_MEASURE, Figure, Report, Unit
 from keras_selfish.report.rows import RowGallery
 from keras_selfish.tasks.items.state import ItemNotes, from_arrays
 from keras_selfish.tasks.items.troubles import Troubles
@@ -169,12 +169,13 @@ class ValueOutputs(Outputs):
             takes_verdicts=not self.of_new_rows,
             flags=self.flags,
             copies=self.troubles.copies,
+            space=self.troubles.space,
         )
         figures, name = self.outcome.assessment.figures, self.measure_name
         if self.of_new_rows:
             return Report("", [], gallery=gallery)
         if figures["basis"] == "none":
-            trust = [Figure(f"{name} now", None, note="Needs a fair sample of gold", unit=self.unit)]
+            trust = [Figure(f"{name} now", None, note=HOW_TO_MEASURE, unit=self.unit)]
             return Report(
                 "", [], trust, gallery=gallery, sample_note="About 200 checks of the random sample would measure it."
             )
