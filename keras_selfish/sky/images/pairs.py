@@ -33,9 +33,7 @@ class Pair:
     variance: np.ndarray | None = None  # (H, W) in units of the noise squared, 0 where unknown
     anchor: tuple[float, ...] = (np.nan,) * 5  # see `Observations.anchor`
     template_scale: float = np.nan  # see `Observations.template_scale`
-    difference: np.ndarray | None = (
-        None  # (H, W) the survey's own or by stated PSFs, in units of the noise, 0 where unknown
-    )
+    difference: np.ndarray | None = None  # see `Observations.difference`
 
 
 def read_cutout(spec: Path) -> Image:

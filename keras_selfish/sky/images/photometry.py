@@ -28,16 +28,12 @@ def matched_template(template: np.ndarray, own_psf: np.ndarray, wanted_psf: np.n
     """The template with another PSF, by a Wiener filter. Both PSFs are centred images with odd sides."""
     margin = max(*own_psf.shape, *wanted_psf.shape) // 2
     padded = np.pad(np.nan_to_num(template, posinf=0, neginf=0), margin, "edge")
-    own, wanted = (
-        fft.rfft2(
-            np.roll(
-                np.pad(psf, [(0, a - b) for a, b in zip(padded.shape, psf.shape, strict=True)]),
-                [-(side // 2) for side in psf.shape],
-                (0, 1),
-            )
-        )
-        for psf in (own_psf, wanted_psf)
-    )
+
+    def transform(psf: np.ndarray) -> np.ndarray:
+        grown = np.pad(psf, [(0, more) for more in np.subtract(padded.shape, psf.shape)])
+        return fft.rfft2(np.roll(grown, [-(side // 2) for side in psf.shape], (0, 1)))
+
+    own, wanted = transform(own_psf), transform(wanted_psf)
     kernel = wanted * own.conj() * (1 + _WIENER) / (np.abs(own) ** 2 + _WIENER)
     return fft.irfft2(fft.rfft2(padded) * kernel, padded.shape)[margin:, margin:][: len(template), : template.shape[1]]
 

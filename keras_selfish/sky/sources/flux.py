@@ -26,6 +26,7 @@ _MODEL_ERROR = 0.02
 _HOST_ERROR = 0.04  # of the host's light under a source, which no blurred template matches exactly
 _PSF_ERROR = 0.01  # of a flux that is measured with a stated PSF
 _HOST_SNR = 5.0
+_DEEPEST = 2.0  # the largest flux ratio that is credible: templates are seldom shallower than science images
 _RESIDUAL_SHARE = 0.1  # of a subtracted star's light that may be left in one pixel
 _PLACE_ERROR = 0.5  # pixels, of the position that a heat map gives
 _FARTHEST = 2.0  # sigma from the place and width that are expected
@@ -135,9 +136,11 @@ class Cutout:
         on_host = power[distance < max(1, seeing.fwhm / 2)].any() and min(template.shape) > 1
         if not on_host or power[distance < 2 * seeing.fwhm].sum() < power.sum() / 2:
             return found
-        if seeing.ratio_scatter > seeing.ratio:  # unknown, so a star that brightened looks like a deeper exposure
-            return dataclasses.replace(found, error=math.hypot(found.error, found.value))
         pair, psf = np.dstack([self._science, template]), Psf(seeing.fwhm, seeing.beta)
+        if seeing.ratio_scatter > seeing.ratio:  # unknown, so a star that brightened looks like a deeper exposure
+            profile = psf.at(self._x - self._position[0], self._y - self._position[1])
+            most = _DEEPEST * np.sum(profile * template) / np.sum(profile**2)
+            return dataclasses.replace(found, error=math.hypot(found.error, min(abs(found.value), most)))
         ratio = seeing.ratio, seeing.ratio_scatter
         value, error = hosted_flux(pair, weights, self._position, psf, max(seeing.scatter, 0.01), ratio)
         return dataclasses.replace(found, value=value, error=error)
