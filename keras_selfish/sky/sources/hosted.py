@@ -10,10 +10,11 @@ import math
 import numpy as np
 from scipy import fft, ndimage, optimize
 
+from keras_selfish.sky.images.heatmaps import find_peaks
 from keras_selfish.sky.subtraction.psf import NARROWEST, USUAL_BETA, Psf
 
 _PLACE_ERROR, _SHIFT_ERROR = 0.5, 0.3  # pixels: of the position that is given, and between the two images
-_WIDTHS = np.geomspace(0.4, 2, 41)  # that are tried for the host, over the science image's FWHM
+_WIDTHS = np.geomspace(0.4, 2, 25)  # that are tried for the host, over the science image's FWHM
 _STAR_WIDTH = 1.7  # a broader host is a galaxy
 _WIDTH_ERROR = 0.2  # of the logarithm of the template's FWHM
 _HOST_ERROR = 0.04  # of the host's light under the source, since no PSF is quite a Moffat profile
@@ -27,6 +28,10 @@ def hosted_flux(
     `scatter` is the doubt in the logarithm of the PSF's width. `ratio` is that of a constant star's flux in the science
     image to its flux in the template, with its error.
     """
+    reach = math.ceil(2.5 * psf.fwhm) + 3
+    left, top = corner = np.clip(np.rint(position).astype(int) - reach, 0, None)
+    window = np.s_[top : top + 2 * reach + 1, left : left + 2 * reach + 1]
+    pair, weights, position = pair[window], weights[window], position - corner
     nearest = tuple(ndimage.distance_transform_edt(weights == 0, return_distances=False, return_indices=True))
     science, template = np.moveaxis(pair[nearest], -1, 0)
     lines, columns = np.ogrid[: len(science), : science.shape[1]]
@@ -37,11 +42,9 @@ def hosted_flux(
         return Psf(fwhm, psf.beta).at(columns - x, lines - y)
 
     # A compact host shows the template's PSF. Under a galaxy, the science image's is the best guess.
-    peak = optimize.minimize(
-        lambda place: -_fit(profile(*place, psf.fwhm), template)[1], position, method="Nelder-Mead",
-        bounds=np.add.outer(position, [-psf.fwhm, psf.fwhm]),
-        options={"initial_simplex": position + np.eye(3, 2), "xatol": 0.05, "fatol": np.inf},
-    ).x  # fmt: skip
+    peaks = np.vstack([position, find_peaks(ndimage.gaussian_filter(template, psf.fwhm / 3, mode="nearest"), 0)[0]])
+    near = peaks[np.hypot(*(peaks - position).T) <= psf.fwhm]
+    peak = near[min(1, len(near) - 1)]
     width = _WIDTHS[np.argmax([_fit(profile(*peak, psf.fwhm * one), template)[1] for one in _WIDTHS])]
     its_fwhm = max(NARROWEST, psf.fwhm * (width if width < _STAR_WIDTH else 1))
     host = factor * _fit(profile(*position, its_fwhm), template)[0]
@@ -64,7 +67,7 @@ def hosted_flux(
         # A cosmic ray or another new source must not bend the fit.
         return np.r_[white / (1 + np.square(white / 4)) ** 0.25, (values - expected) / doubt]
 
-    found = optimize.least_squares(residuals, expected, x_scale="jac", ftol=1e-3, max_nfev=10)
+    found = optimize.least_squares(residuals, expected, x_scale="jac", ftol=1e-3, max_nfev=4)
     level = max(1.0, float(np.median(np.square(found.fun[: weights.size][weights.ravel() > 0]))) / 0.455)
     variance = np.linalg.pinv(found.jac.T @ found.jac, hermitian=True)[0, 0] * level
     return float(found.x[0]), math.hypot(math.sqrt(variance), _HOST_ERROR * host, factor_error / factor * host)
