@@ -10,7 +10,6 @@ from commands import run
 
 from keras_selfish import files, relabel
 from keras_selfish.errors import InputError
-from keras_selfish.runs.folder import stored_task
 
 
 @pytest.fixture(autouse=True)
@@ -119,8 +118,8 @@ def test_predictions_alone():
 
 def test_a_run_keeps_its_kind():
     table = houses(60)
-    first = relabel(table[["area"]], table.label, task="regression", run="run")
-    assert stored_task(Path("run")) == first.metrics["task"] == "regression" and stored_task(Path("none")) == "auto"
+    relabel(table[["area"]][:50], table.label[:50], task="regression", run="run")
+    assert relabel(table[["area"]], table.label, run="run").metrics["task"] == "regression"
 
 
 @pytest.mark.parametrize("page", ["numbers.md", "tags.md"])
