@@ -97,7 +97,9 @@ def from_file(path: Path, ids: Sequence[str], keep: np.ndarray, encoding: str) -
         names = [name for name in table.columns if name not in (*ROLES, key) and table.headers[name]]
         names = [name for name in names if any(is_number(cell.replace(",", ".")) for cell in table[name][:100])]
         if not names:
-            raise InputError(f"{path} needs a column for each class, with the class's name as its header")
+            raise InputError(
+                f"{path} needs a column for each class or tag, under its name; for numbers, one column named prediction"
+            )
         names.sort(key=table.places.__getitem__)
         scores = Scores(
             str(path), np.column_stack([table.numbers(n) for n in names]), [table.headers[n] for n in names]
