@@ -47,7 +47,7 @@ def fit_readings(scores: np.ndarray, given: np.ndarray, content: float = 0.0, se
         keeping = NoiseModel(np.full(depth, 2 / depth), np.zeros(classes), 20.0, np.empty((0, 0)), 0.0)
         return Readings(keeping, keeping, 0.0, np.zeros(classes), 0.0, np.zeros(2))
     many = classes > FEW_CLASSES
-    skipped, own = int(self_trained and many), scores[:, : 1 if self_trained and not many else depth]
+    skipped, own = int(self_trained and many and depth > 1), scores[:, : 1 if self_trained and not many else depth]
     cautious = fit_floor(scores[:, skipped:], given)
     cautious = replace(cautious, weights=np.pad(cautious.weights, (skipped, 0)))
     bold = fit_noise(own, given, by_pair=True)
