@@ -29,11 +29,11 @@ class _Rows(RowGallery):
     rows: np.ndarray
 
     @property
-    def queues(self) -> Mapping[str, Queue]:  # type: ignore[override]
+    def queues(self) -> Mapping[str, Queue]:
         return _sample(self.rows)
 
     @property
-    def chosen(self) -> np.ndarray:  # type: ignore[override]
+    def chosen(self) -> np.ndarray:
         return self.rows
 
     def drawn(self, items: np.ndarray, evolved: bool) -> Iterator[Fields]:
@@ -42,7 +42,7 @@ class _Rows(RowGallery):
 
 class _Maps(MapGallery):
     @property
-    def queues(self) -> Mapping[str, Queue]:  # type: ignore[override]
+    def queues(self) -> Mapping[str, Queue]:
         return _sample(self.chosen)
 
 

@@ -149,7 +149,7 @@ def test_from_no_gold_to_a_measured_export_without_leaving_the_page(live, pets, 
     assert int(open_id(page)) not in checked
 
     page.get_by_role("button", name="Export").click()
-    expect(page.locator("#job-title")).to_contain_text("done", timeout=120_000)
+    expect(page.locator("#job-title")).to_have_text(re.compile("Export.*: done"), timeout=120_000)
     exported = pd.read_csv(tmp_path / "run-export" / "pets.csv").label
     assert exported.tolist() == list(after.values()) and exported[rejected] == given[rejected] != before[str(rejected)]
 
@@ -187,7 +187,8 @@ def test_two_tabs_a_command_beside_them_and_a_killed_server_lose_no_saved_verdic
 
 def test_a_training_that_fails_says_why_and_leaves_the_result(live, pets):
     page = live(pets[0])
-    (pets[0] / "config.toml").write_text("seed = 'none'")
+    config = pets[0] / "config.toml"
+    config.write_text(config.read_text().replace("seed = 0", "seed = 1"))
     page.locator("#train").click()
     expect(page.locator("#job")).to_contain_text(re.compile("failed.*seed", re.DOTALL), timeout=120_000)
     press(page, "a")

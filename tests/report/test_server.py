@@ -1,5 +1,6 @@
 """The server's guards, and the verdicts that it leaves on the disk, without a browser."""
 
+import shutil
 import socket
 
 import numpy as np
@@ -29,13 +30,22 @@ def client(tmp_path):
     return client
 
 
+@pytest.fixture(scope="module")
+def first_run(tmp_path_factory):
+    folder, (x, given, *_) = tmp_path_factory.mktemp("served"), blobs(rows=60, gold=0, noise=0.1)
+    np.savez(folder / "data.npz", x=x, y=given)
+    run("relabel", "--run", folder / "run", "--data", folder / "data.npz")
+    (folder / "own.csv").write_text("id,verdict,label\n0,correct,1\n1,correct,2\n2,correct,0\n")
+    run("review", folder / "own.csv", "--run", folder / "run")
+    run("relabel", "--run", folder / "run")
+    return folder / "run"
+
+
 @pytest.fixture
-def folder(tmp_path, monkeypatch):
+def folder(first_run, tmp_path, monkeypatch):
+    """A run that has trained on three verdicts."""
     monkeypatch.setattr("keras_selfish.report.write.write_plots", lambda *_: [])
-    x, given, *_ = blobs(rows=60, gold=0, noise=0.1)
-    np.savez(tmp_path / "data.npz", x=x, y=given)
-    run("relabel", "--run", tmp_path / "run", "--data", tmp_path / "data.npz")
-    return tmp_path / "run"
+    return shutil.copytree(first_run, tmp_path / "run")
 
 
 def judge(session, *lines):
@@ -84,15 +94,15 @@ def test_a_port_in_use_and_a_folder_without_a_run_are_named(tmp_path):
 def test_verdicts_are_saved_while_a_command_holds_the_run_and_the_next_one_takes_them(folder):
     with open_run(folder, create=False):
         session = Session(open_folder(folder))
-        judge(session, ("0", "correct", "1"), ("1", "gold", "2"), ("2", "correct", "0"))
+        judge(session, ("0", "correct", "2"), ("1", "gold", "2"))
         judge(session, ("2", "withdraw", ""), ("1", "correct", "0"))
-    wanted = {Verdict("0", "correct", "1"), Verdict("1", "gold", "0")}
+    wanted = {Verdict("0", "correct", "2"), Verdict("1", "gold", "0")}
     last = pending.waiting(folder)[-1]
     left_by_a_killed_command = last.read_bytes()
     for _ in range(2):
         assert set(session.folder.held()) == wanted
         with open_run(folder, create=False) as opened:
-            assert set(rounds.held_verdicts(opened).verdicts) == wanted and len(opened.rounds) == 2
+            assert set(rounds.held_verdicts(opened).verdicts) == wanted and len(opened.rounds) == 3
         assert pending.waiting(folder) == []
         last.write_bytes(left_by_a_killed_command)
 
@@ -101,10 +111,7 @@ def test_verdicts_are_saved_while_a_command_holds_the_run_and_the_next_one_takes
     ("damage", "named", "kept"),
     [("table", "round-2.csv", "012"), ("copy", "round-2.npz", "012"), ("released table", "'2' are lost", "01")],
 )
-def test_a_torn_review_is_named_and_the_run_goes_on_with_what_is_left(folder, tmp_path, damage, named, kept):
-    (tmp_path / "own.csv").write_text("id,verdict,label\n0,correct,1\n1,correct,2\n2,correct,0\n")
-    run("review", tmp_path / "own.csv", "--run", folder)
-    run("relabel", "--run", folder)
+def test_a_torn_review_is_named_and_the_run_goes_on_with_what_is_left(folder, damage, named, kept):
     table, copy = folder / "reviews" / "round-2.csv", folder / "reviews" / "round-2.npz"
     if damage == "released table":
         arrays = files.read_arrays(copy)

@@ -111,7 +111,7 @@ class MapGallery(Gallery):
 
     @cached_property
     def _places(self) -> Mapping[str, list[tuple[float, float]]]:
-        places = defaultdict(list)
+        places: dict[str, list[tuple[float, float]]] = defaultdict(list)
         for entry in self.entries:
             places[entry.id] += [entry.position] if entry.position else []
         return places

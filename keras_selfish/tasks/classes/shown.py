@@ -17,7 +17,7 @@ from keras_selfish.tasks.outputs import Evolve
 
 _DECIDING = (
     "The data alone cannot say whether these labels are wrong, or their classes overlap. "
-    "Verdicts here tell the run which it is, and so decide the others too."
+    "A dozen or two verdicts here tell the run which it is."
 )
 
 
