@@ -67,11 +67,14 @@ def fit_to_gold(clues: np.ndarray, truth: np.ndarray) -> Calibrator:
     )
 
 
-def train_e2l(inputs: np.ndarray, truth: np.ndarray, boldness: float) -> E2L:
-    """From any number of gold examples, or none. `boldness` is what was believed without them."""
+def train_e2l(inputs: np.ndarray, truth: np.ndarray, boldness: float, self_trained: bool = False) -> E2L:
+    """From any number of gold examples, or none. `boldness` is what was believed without them.
+
+    Gold without old labels can only compare the readings' beliefs. Where one is `self_trained`, that says which model is
+    the better calibrated, and nothing of the noise.
+    """
     paired = inputs[:, LABEL].any(axis=1)
-    # A row that comes with its old label is judged by that; so is the reading, if any row does.
-    if (judged := paired if paired.any() else ~paired).any():
+    if (judged := paired if paired.any() or self_trained else ~paired).any():
         cautious, bold = (np.exp(inputs[judged, one]) for one in (CAUTIOUS_POSTERIOR, BOLD_POSTERIOR))
         boldness = updated(boldness, evidence_for_bold(cautious, bold, truth[judged]))
     return E2L(boldness, fit_to_gold(_clues(inputs, boldness), truth))

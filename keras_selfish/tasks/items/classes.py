@@ -113,7 +113,9 @@ class ClassReduction(Reduction):
 
     def train_e2l(self, inputs: np.ndarray, rows: np.ndarray, channel: ClassChannel) -> e2l.E2L:
         boldness = BOLDNESS.get(self.config.classes.caution, channel.readings.boldness)
-        return e2l.train_e2l(inputs, self.data.labels.given[rows], e2l.updated(boldness, channel.verdicts))
+        return e2l.train_e2l(
+            inputs, self.data.labels.given[rows], e2l.updated(boldness, channel.verdicts), self._self_trains
+        )
 
     def assess(self, held_out: HeldOut, split: Split, gold: GoldCheck) -> Assessment:
         rows, doubted, checked = held_out.examples.rows, split.doubted, self.data.labels.given
