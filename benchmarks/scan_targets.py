@@ -120,7 +120,7 @@ def main(out: Path, parts: tuple[str, ...]) -> None:
     if "kmtnet" in parts or not parts:
         paths = sorted((real_data("frames", out) / "kmtnet").glob("*.fits.gz"))
         pairs = ((read_frames(paths[night], paths[0], read=planes.read_with_planes), night) for night in NIGHTS)
-        report_injections([one for pair, night in pairs for one in injections(*pair, seed=night)])
+        report_injections([one for pair, night in pairs for one in injections(*pair, seed=1000 + night)])
     if "purity" in parts or not parts:
         report_purity(list(simulated_lists(range(1000, 1020))))
 

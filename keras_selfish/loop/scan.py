@@ -213,7 +213,9 @@ def _write(state: Scan, ledger: Ledger) -> Findings:
             console.warn(warning)
         metrics["warnings"] = warnings
         files.write_json(stage.folder / "metrics.json", metrics)
-        report = shown.report_of(result, said, warnings, state.page_key, str(ledger.folder), MAX_MAP_ENTRIES)
+        accepted = int(result.accepted.sum())
+        limit = min(MAX_MAP_ENTRIES, accepted + max(40, accepted // 2))  # the rest is noise, and slow to draw
+        report = shown.report_of(result, said, warnings, state.page_key, str(ledger.folder), limit)
         paths += [stage.folder / "metrics.json", *write_report(report, stage.folder)]
     return Findings(said, metrics, stage.placed(paths))
 

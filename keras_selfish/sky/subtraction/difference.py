@@ -161,6 +161,7 @@ class Difference:
         tried = np.geomspace(0.004, 1, 40)
         variance = noise**2 + np.square(tried[:, None, None] * light)
         cost = np.log(variance) / 2 + 2.5 * np.log1p(flux**2 / variance / 4)
+        cost = np.minimum(cost, np.log(np.abs(flux) + noise) + 3)  # a new source on or beside it says nothing
         cost = np.sum(cost * stamps(self.usable, objects, 0)[:, 0], axis=(1, 2)) / 2
         return float(tried[np.argmin(cost + np.log(tried / 0.01) ** 2 / 2)])
 

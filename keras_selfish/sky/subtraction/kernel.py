@@ -140,7 +140,8 @@ def _agreement(blurred: np.ndarray, levels: np.ndarray, core: np.ndarray) -> np.
     ratio = math.exp(logs[middle])
     peaks = np.minimum(ratio * blurred[:, core].max(axis=1), levels[:, core].max(axis=1)).clip(0)
     alike = np.abs(levels - ratio * blurred) < 6 * math.hypot(1, ratio) + 0.8 * peaks[:, None]
-    alike &= (np.abs(logs - logs[middle]) < 4 * errors)[:, None]
+    # A new source beside an object has wings too, which would reach the pixels that are left.
+    alike &= ((np.abs(logs - logs[middle]) < 4 * errors) & ((~alike).sum(axis=1) < core.sum() / 2))[:, None]
     return alike if alike.any() else np.ones_like(alike)
 
 

@@ -72,6 +72,16 @@ def test_a_transient_that_outshines_every_star_leaves_the_kernel_alone(template_
     np.testing.assert_allclose(found["position"][rows[-1]], SPARE, atol=0.03)
 
 
+def test_bright_transients_on_many_of_few_stars_do_not_fail_the_frame():
+    science, template = sky(stars=8)
+    for place in NEW:
+        shine(science, *place, 4e5, 3.3)
+        shine(template, *(place + 1), 3000, 2.8)
+    found = searched(*exposed(science, template))
+    assert_only(found, NEW)
+    assert found["residual_share"] < 0.02
+
+
 def test_a_score_never_falls_as_a_source_gets_brighter_though_its_psf_is_not_the_stars():
     science, template = sky(flux=0, stars=0)
     places = np.array([(x + 0.3, y - 0.2) for y in (30, 100, 170) for x in (30, 100, 170)])
