@@ -63,6 +63,11 @@ def test_a_core_that_has_wrapped_or_is_flat_is_masked(tmp_path, stored):
     assert spoilt.any() and masked[spoilt].all() and pixels[masked].min() > 3000
 
 
+def test_pixels_above_a_low_level_are_still_known_as_saturated(tmp_path):
+    plane = Plane.cut(read(tmp_path, cards={"SATURATE": 5000}), np.s_[:, :])
+    np.testing.assert_array_equal(plane.saturated, SCIENCE >= 5000)
+
+
 def test_the_lowest_amplifier_sets_the_saturation_level(shared_data):
     assert read_image(shared_data / "fits-forms" / "Stack-DEC-OBS04.fits").exposure.saturation == pytest.approx(
         42408.78

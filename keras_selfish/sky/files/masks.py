@@ -16,7 +16,7 @@ _FAULTS = re.compile(
 _ZTF_SOURCES = 1 << 1 | 1 << 11  # found by SExtractor and by the PSF fit
 _JWST_DO_NOT_USE = 1  # its other bits tell what was noticed and put right
 _BRIGHT_SHARE = 0.005
-_FULL_SNR = 300  # a fainter frame has no saturated star
+FULL_SNR = 300  # a fainter frame has no saturated star
 
 
 def bad_pixels(mask: Image, image: Image, name: str) -> np.ndarray:
@@ -45,7 +45,7 @@ def overflowed(pixels: np.ndarray) -> np.ndarray:
         return found
     sky = np.median(some)
     top, noise = np.nanmax(pixels) - sky, np.quantile(some, 0.5) - np.quantile(some, 0.16)
-    if top <= _FULL_SNR * noise or not noise:
+    if top <= FULL_SNR * noise or not noise:
         return found
     for box in ndimage.find_objects(ndimage.label(pixels > sky + 0.2 * top, np.ones((3, 3)))[0]):
         window = tuple(slice(max(0, one.start - 1), one.stop + 1) for one in box)

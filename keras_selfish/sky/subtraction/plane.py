@@ -8,6 +8,7 @@ import sep
 from scipy import ndimage
 
 from keras_selfish.sky.files.fits import Image
+from keras_selfish.sky.files.masks import FULL_SNR
 from keras_selfish.sky.subtraction.filters import clipped_rms, fill, skewness
 from keras_selfish.sky.subtraction.surfaces import cell_means, from_cells
 
@@ -59,7 +60,8 @@ class Plane:
             shot = max(_USUAL_SHOT, skewness(roughness[blank] / unit) * 1.5**1.5 / 0.75)
         if slope * unit > 0.1 * shot:  # a weight map leaves the sources' own noise out
             shot = slope * unit
-        return cls(pixels, usable, _saturated(raw, pixels, usable), variance, noise, float(shot))
+        saturated = _saturated(pixels, usable, image.exposure.saturation / noise - level) | (np.isfinite(raw) & ~usable)
+        return cls(pixels, usable, saturated, variance, noise, float(shot))
 
 
 def _roughness(raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -94,11 +96,12 @@ def _without_sources(
     return np.where(bright, smooth, np.maximum(ratio - np.float32(slope) * pixels, smooth / 4)), slope
 
 
-def _saturated(raw: np.ndarray, pixels: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """Pixels above the level, and masked ones amid the frame's brightest light, which is how a mask shows them."""
-    full = np.isfinite(raw) & ~usable
-    if usable.all() or (top := pixels.max()) < 300:
-        return full
-    cores = ~usable & (pixels > 0.25 * top)
-    thick = ndimage.binary_opening(~usable, np.ones((2, 2))) if cores.any() else cores  # a bad column is not
-    return full | ndimage.binary_dilation(cores & thick, iterations=8, mask=~usable)
+def _saturated(pixels: np.ndarray, usable: np.ndarray, level: float) -> np.ndarray:
+    """Masked pixels amid light near the `level`; or, if that is NaN, amid the frame's brightest."""
+    if usable.all() or (math.isnan(level) and pixels.max() < FULL_SNR):
+        return np.zeros_like(usable)
+    if math.isnan(level):  # a bad column is thinner than a core
+        cores = ndimage.binary_opening(~usable, np.ones((2, 2))) & (pixels > 0.25 * pixels.max())
+    else:
+        cores = ~usable & (pixels > 0.25 * level)
+    return ndimage.binary_dilation(cores, iterations=8, mask=~usable)
