@@ -38,29 +38,30 @@ def hosted_flux(
     frequency = np.pi * np.hypot(lines / len(science), columns / science.shape[1])
     roots, (factor, factor_error) = np.sqrt(weights), ratio
 
-    def profile(x: float, y: float, fwhm: float) -> np.ndarray:
-        return Psf(fwhm, psf.beta).at(columns - x, lines - y)
+    def profile(place: np.ndarray, fwhm: float) -> np.ndarray:
+        return Psf(fwhm, psf.beta).at(columns - place[0], lines - place[1])
 
     # A compact host shows the template's PSF. Under a galaxy, the science image's is the best guess.
     peaks = np.vstack([position, find_peaks(ndimage.gaussian_filter(template, psf.fwhm / 3, mode="nearest"), 0)[0]])
     near = peaks[np.hypot(*(peaks - position).T) <= psf.fwhm]
     peak = near[min(1, len(near) - 1)]
-    width = _WIDTHS[np.argmax([_fit(profile(*peak, psf.fwhm * one), template)[1] for one in _WIDTHS])]
+    width = _WIDTHS[np.argmax([_fit(profile(peak, psf.fwhm * one), template)[1] for one in _WIDTHS])]
     its_fwhm = max(NARROWEST, psf.fwhm * (width if width < _STAR_WIDTH else 1))
-    host = factor * _fit(profile(*position, its_fwhm), template)[0]
-    light = _fit(profile(*position, psf.fwhm), science)[0]
+    host = factor * _fit(profile(position, its_fwhm), template)[0]
+    light = _fit(profile(position, psf.fwhm), science)[0]
     # The flux, a level, the source's place, the logarithms of both widths, and the template's shift.
     expected = np.array([light - host, 0, *position, math.log(psf.fwhm), math.log(its_fwhm), 0, 0])
     doubt = np.array([np.inf, np.inf, _PLACE_ERROR, _PLACE_ERROR, scatter, _WIDTH_ERROR, _SHIFT_ERROR, _SHIFT_ERROR])
 
     def residuals(values: np.ndarray) -> np.ndarray:
-        (flux, level, x, y), (own_width, its_width), shift = values[:4], np.exp(values[4:6].clip(-1, 4)), values[6:]
+        (flux, level), place, log_widths, shift = values.reshape(4, 2)
+        own_width, its_width = np.exp(log_widths.clip(-1, 4))
         # The host's core comes out of both images first, or the edges would cut off more of it in one of them.
-        core = profile(*peak, its_width)
+        core = profile(peak, its_width)
         star = _fit(core, template)[0]
         others = template - star * core
         others = factor * (others - np.tensordot(shift[::-1], np.gradient(others), 1))
-        rest = science - level - flux * profile(x, y, own_width) - factor * star * profile(*(peak + shift), own_width)
+        rest = science - level - flux * profile(place, own_width) - factor * star * profile(peak + shift, own_width)
         own, its = _transfer(frequency, own_width), _transfer(frequency, its_width)
         crossed = its * fft.dctn(rest, norm="ortho") - own * fft.dctn(others, norm="ortho")
         white = (fft.idctn(crossed / np.hypot(its, factor * own), norm="ortho") * roots).ravel()

@@ -174,10 +174,10 @@ class Calibration:
         cuts = [trials.strengths >= trials.clear, *(self._trial_scores >= least_score)]  # the last two by side
         tallies = [np.column_stack([trials.counts, of_kind])]
         for above in cuts:
-            real, false = (
+            hit, other = (
                 np.bincount(trials.examples, above & its, len(of_kind)) for its in (trials.hits, ~trials.hits)
             )
-            tallies.append(np.column_stack([real, false[:, None] * of_kind]))
+            tallies.append(np.column_stack([hit, other[:, None] * of_kind]))
         # Each is (D, 4): objects, and then examples or false candidates of each kind.
         totals, clear, *listed = draw_means(np.stack(tallies, 1), trials.groups, rng)[1:].swapaxes(0, 1) * len(of_kind)
         # An object's sightings are found or missed together.
