@@ -70,8 +70,8 @@ def fit_to_gold(clues: np.ndarray, truth: np.ndarray) -> Calibrator:
 def train_e2l(inputs: np.ndarray, truth: np.ndarray, boldness: float, self_trained: bool = False) -> E2L:
     """From any number of gold examples, or none. `boldness` is what was believed without them.
 
-    Gold without old labels can only compare the readings' beliefs. Where one is `self_trained`, that says which model is
-    the better calibrated, and nothing of the noise.
+    Gold without old labels can only compare the readings' beliefs. Where one is `self_trained`, that says which model
+    is the better calibrated, and nothing of the noise.
     """
     paired = inputs[:, LABEL].any(axis=1)
     if (judged := paired if paired.any() or self_trained else ~paired).any():
