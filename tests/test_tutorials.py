@@ -20,7 +20,14 @@ DOCS = Path(__file__).parents[1] / "docs"
 SMALL = {"--rows 600": "--rows 100", "--rows 60 ": "--rows 12 ", "--super-epochs 10": "--super-epochs 2"}
 SMALL |= {"--frame-size 512": "--frame-size 300", "--transients 30": "--transients 15", "\\\n": " "}
 SHORT = {
-    "maps": {"model.width": 8, "model.depth": 1, "train.epochs": 10, "e2l.epochs": 1, "maps.injections": 0},
+    "maps": {
+        "model.width": 8,
+        "model.depth": 1,
+        "train.epochs": 10,
+        "e2l.epochs": 1,
+        "maps.injections": 0,
+        "maps.injected_sources": 0,
+    },
     "classes": {"e2l.epochs": 1, "classes.e2l_min_steps": 60, "classes.min_steps": 20, "model.name": "perceptron"},
 }
 
