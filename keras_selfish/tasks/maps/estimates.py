@@ -33,6 +33,9 @@ def estimate(search: Search) -> Estimates:
     countable, scores = search.trials.has_blanks, listing.scores[listing.accepted]
     best_recall = recall_at(*calibration.curve(), search.purity) if countable and calibration.missed.any() else None
     hopeful, doubtful = (search.draws(scores[-1] if len(scores) else np.inf, doubt) for doubt in (0, 1))
+    if search.objects.bounded_by_count and len(scores):
+        for draws in (hopeful, doubtful):  # a list holds no more real objects than were missed and found
+            draws[2] = np.minimum(draws[2], draws[0] * draws[1] / len(scores))
     missed, recall, purity = map(_summarise, hopeful, doubtful)
     if not len(scores):
         return Estimates(*missed, best_recall)

@@ -43,6 +43,7 @@ class Objects(ABC):
     has_positions: bool  # whether a verdict is on one object, or on a whole label
     has_catalogue = True  # false for new rows that came with no labels
     synthetic_gold = ""  # what the gold rows are, if they were made up
+    bounded_by_count = False  # whether the count of missed objects limits how many are accepted
     seeing: Seeing | None = None  # of point sources
     channels: int
     counts: np.ndarray  # (N,) objects in each given label

@@ -89,6 +89,8 @@ class Search:
             accepted = scores[order] >= self._run.least_accepted
         else:
             accepted = accept(scores[order], self.purity, self.objects.least_score)
+        if self.objects.bounded_by_count and not self._run:
+            accepted &= self.purity * np.arange(len(accepted)) < self.calibration.missed.sum()
         return Listing([self._candidates[index] for index in order], scores[order], accepted)
 
     def draws(self, least_score: float, doubt: int) -> np.ndarray:
