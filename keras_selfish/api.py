@@ -18,7 +18,7 @@ from keras_selfish.models.given import GivenModel, expectation_of
 from keras_selfish.readers.arrays import from_arrays
 from keras_selfish.readers.features import with_features
 from keras_selfish.readers.votes.sources import read_votes
-from keras_selfish.results import FittedRun, Result, restoring
+from keras_selfish.results import FittedRun, Result, restoring, result_of
 from keras_selfish.runs.config import data_settings
 from keras_selfish.runs.folder import open_run, scales_arrays, stored_task
 from keras_selfish.tasks.items.own_estimator import OwnEstimator, is_estimator
@@ -85,9 +85,9 @@ def relabel(
     Example:
         >>> import numpy as np
         >>> from keras_selfish import relabel
-        >>> truth = np.arange(300) % 2
-        >>> x = 8 * truth[:, None] + np.random.default_rng(0).normal(size=(300, 4))
-        >>> y = np.where(np.arange(300) % 5 == 0, 1 - truth, truth)
+        >>> truth = np.arange(300) % 3
+        >>> x = 8 * np.eye(3)[truth] + np.random.default_rng(0).normal(size=(300, 3))
+        >>> y = np.where(np.arange(300) % 5 == 0, (truth + 1) % 3, truth)
         >>> relabel(x, y)
         Result(300 rows, 60 changed)
     """
@@ -117,7 +117,7 @@ def relabel(
         )
         loop = Loop(opened, stack.enter_context(Resources(opened.model)))
         conclusion = (publish if run else conclude)(loop, loop.run_all())
-        return Result.of(
+        return result_of(
             conclusion.outputs, conclusion.findings, FittedRun(replace(conclusion.fitted, estimator=fitted))
         )
 
@@ -149,7 +149,7 @@ def load_run(run: str | Path, model: Any = None) -> FittedRun:
 def _as_given(model: Any, x: Rows | None = None) -> GivenModel | None:
     if model is None:
         return None
-    backend.begin_run()
+    backend.require_settings()
     from keras_selfish.models.saving import as_given, build_on
 
     return as_given(model if x is None else build_on(model, x))

@@ -83,8 +83,8 @@ def _configure() -> None:
         tf.config.experimental.enable_op_determinism()  # a resumed run must equal an undisturbed one
 
 
-def begin_run() -> None:
-    """Refuse global settings under which the built-in models would be wrong, and say which device does the work."""
+def require_settings() -> None:
+    """Refuse global settings under which the built-in models would be wrong."""
     load()
     import keras
 
@@ -93,13 +93,13 @@ def begin_run() -> None:
             raise InputError(
                 f"Keras's {name} is {found}, and a run needs {needed}: keras.config.set_{name}({needed!r})"
             )
-    _say_device()
 
 
-@functools.cache
-def _say_device() -> None:
+def begin_run() -> None:
+    """Start TensorFlow for a network, and say which device does the work."""
     from keras_selfish import console
 
+    require_settings()
     if gpus():
         console.say(f"Running on the GPU ({gpus()[0]}).")
         return

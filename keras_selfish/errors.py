@@ -23,7 +23,7 @@ class InputError(SelfishError, ValueError):
         >>> from keras_selfish import relabel
         >>> relabel([[0.0], [1.0]], ["cat", "dog"], model="lenet")
         Traceback (most recent call last):
-        keras_selfish.errors.InputError: model must be a keras.Model or None; received str.
+        keras_selfish.errors.InputError: model must be a keras.Model, a scikit-learn estimator or None; received str.
     """
 
     exit_code = 2

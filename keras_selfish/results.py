@@ -53,11 +53,9 @@ class Result:
     _summary: ClassVar[tuple[list[str], list[dict[str, str]]]] = ([], [])
 
     @classmethod
-    def of(cls, outputs: Outputs, found: Findings, run: "FittedRun") -> "Result":
-        answers = outputs.answers()
-        result = cls(answers.labels, answers.confidence, answers.given_confidence, answers.changed, found.metrics)
-        summary = found.sentences, notebook.first_suspects(answers.table, outputs.data)
-        vars(result).update(_answers=answers, _run=run, _summary=summary)
+    def of(cls, answers: Answers, metrics: dict[str, Any], run: "FittedRun") -> "Result":
+        result = cls(answers.labels, answers.confidence, answers.given_confidence, answers.changed, metrics)
+        vars(result).update(_answers=answers, _run=run)
         return result
 
     def _repr_html_(self) -> str:
@@ -158,7 +156,14 @@ class FittedRun:
         # The user's own model gets its weights back each time, so nothing that was built on it can be kept.
         resources = Resources(fitted.model) if fitted.model and fitted.model.live is not None else self._resources
         with restoring(fitted.model), predict.prediction(fitted, read, resources) as (outputs, found, _):
-            return Result.of(outputs, found, self)
+            return result_of(outputs, found, self)
+
+
+def result_of(outputs: Outputs, found: Findings, run: FittedRun) -> Result:
+    answers = outputs.answers()
+    result = Result.of(answers, found.metrics, run)
+    vars(result).update(_summary=(found.sentences, notebook.first_suspects(answers.table, outputs.data)))
+    return result
 
 
 @contextmanager

@@ -16,7 +16,8 @@ from keras_selfish.core.frames import UNLABELLED, normalise, one_hot
 MATRIX_CLASSES = 128  # with more, every wrong label is alike
 _FIT_ROWS, _FIT_VALUES = 10_000, 1_000_000
 _STEPS = 150
-_BLUNTNESS, _EVENNESS = 0.01, 0.1
+_SHARP = 8  # the sum of weights that two well separated classes need
+_BLUNTNESS, _EVENNESS = 0.02, 0.1
 _PAIR_WIDTH = 0.7
 
 
@@ -85,7 +86,7 @@ def fit_noise(
     The noise is even, and of this `rate` if one is given; or with `by_pair`, each pair of classes has its own rate.
     """
     count, depth, classes = scores.shape
-    side = classes if by_pair and classes <= MATRIX_CLASSES and count >= classes**2 else 0
+    side = classes if by_pair and classes <= MATRIX_CLASSES and count >= 2 * classes**2 else 0
     flat, labels = np.ascontiguousarray(scores.transpose(1, 2, 0), float), one_hot(given, classes).T.astype(float)
     score_of_labels, sizes = np.vdot(flat[0], labels), [depth, 1, 1, classes, side**2]
     centre, log_sizes = np.repeat([0, np.log(classes - 1) + 2, 0.5, 0, 0], sizes), np.log(labels.sum(axis=1) + 1)
@@ -119,8 +120,9 @@ def fit_noise(
         else:
             of_pairs, of_stay = np.empty(0), np.exp(model.stay) * np.vdot(shares, pull) - np.vdot(posterior, labels)
         of_likeness = most_likeness and np.vdot(model.times(shares, True), pull * flat[0]) - score_of_labels
-        slope = np.r_[np.tensordot(flat, excess, 2), of_stay, of_likeness, excess.sum(axis=1), of_pairs.ravel()]
+        slope = np.r_[np.tensordot(flat, excess, 2), of_stay + 1, of_likeness, excess.sum(axis=1), of_pairs.ravel()]
         value = np.sum(of_belief - of_joint) - model.likeness * score_of_labels
+        value += model.stay  # all rates of noise are alike beforehand, and not all their logarithms
         for part, (penalty, its_slope) in (
             (slice(depth), _of_weights(model.weights, classes)),
             (slice(len(point) - side**2, None), _of_pairs(model.pairs)),
@@ -145,7 +147,7 @@ def _of_weights(weights: np.ndarray, classes: int) -> tuple[float, np.ndarray]:
     """A penalty and its slope. A step between two flat levels of noise would fit any weak model, and a few hundred
     rows would pick one score by chance.
     """
-    total, apart = weights.sum(), weights - weights.mean()
+    total, apart = max(0.0, weights.sum() - _SHARP), weights - weights.mean()
     evenness = _EVENNESS * min(1, 10 / classes) ** 2  # many classes have small scores, and so large weights
     return _BLUNTNESS * total**2 + evenness * apart @ apart, 2 * _BLUNTNESS * total + 2 * evenness * apart
 

@@ -17,12 +17,11 @@ from keras_selfish.core.self_training import FEW_CLASSES
 
 # Clarity is the share of the model's disagreements with the labels that only the bold reading explains, times how
 # well the model separates the classes. At these values of it, both readings are equally likely.
-_OF_TABLES, _OF_CONTENT = 0.39, 0.2
+_OF_TABLES, _OF_CONTENT = 0.39, 0.17
 _DOUBT = 0.1  # of that clarity, which multiplies the odds by e
 _MOST_LIKENESS = (0.75, 0.87), (0, 3)  # by separation: a weak model would explain all its errors by it
 _SHARED_MISTAKES = 0.5  # log odds by which a person's choice between two classes is weaker evidence than it seems
 _LEAST_ROWS = 10
-_MOST_KEEPING = 4.0
 
 
 @dataclass(frozen=True)
@@ -57,9 +56,10 @@ def fit_readings(scores: np.ndarray, given: np.ndarray, content: float = 0.0, se
     if classes == 2 and self_trained:  # with two classes, likeness cannot be told from a sharper model
         bold = replace(bold, stay=bold.stay - _SHARED_MISTAKES)
     bold_rate = _wrong(bold, own, given)
-    further = max(0.0, bold_rate - _wrong(cautious, scores, given))
+    cautious_rate = _wrong(cautious, scores, given)
     # In a table, two classes that get each other's labels alike are more likely to overlap than to have been swapped.
-    further = content * further + (1 - content) * min(further, _one_way(bold, belief.mean(axis=0)))
+    unlike_overlap = min(bold_rate, _even_or_one_way(bold, belief.mean(axis=0)))
+    further = max(0.0, content * bold_rate + (1 - content) * unlike_overlap - cautious_rate)
     clarity = separation * further / (further + 1 - separation + 1e-9) * _beyond_chance(bold_rate, given)
     if classes > 2 and (most := min(1, 4 * content) * float(np.interp(separation, *_MOST_LIKENESS))):
         bold = fit_noise(own, given, by_pair=True, most_likeness=most, start=bold)
@@ -69,21 +69,24 @@ def fit_readings(scores: np.ndarray, given: np.ndarray, content: float = 0.0, se
     return Readings(cautious, bold, float(expit((clarity / needed - 1) / _DOUBT)), recall, separation, rates)
 
 
-def odds_for_keeping(scores: np.ndarray, given: np.ndarray) -> np.ndarray:
-    """For a model that fits its own transition matrix, which is a bold reading: the log odds to add to each class's
-    labels, from its (N, classes) scores. They are 0 where that reading is believed and the model finds the class.
+def odds_for_keeping(scores: np.ndarray, given: np.ndarray, claimed_rate: float) -> np.ndarray:
+    """For a model that estimates the noise by itself: the log odds to add to each class's labels.
+
+    They bring its `claimed_rate` of wrong labels down to what the readings find in its (N, classes) scores, and keep
+    the labels of a class that it cannot find.
     """
     readings = fit_readings(scores[:, None], given, content=1.0)
-    believed = np.interp(readings.boldness, (0, 1), readings.rates) / (readings.rates[1] + 1e-9)
-    return _MOST_KEEPING * max(0.0, 1 - believed) ** 2 - 2 * np.log(np.clip(2 * readings.recall, 1e-3, 1))
+    believed = np.interp(readings.boldness, (0, 1), readings.rates) + 1e-6
+    return max(0.0, np.log(claimed_rate / believed + 1e-9)) - 2 * np.log(np.clip(2 * readings.recall, 1e-3, 1))
 
 
-def _one_way(model: NoiseModel, shares: np.ndarray) -> float:
-    """The share of labels that go from one class to another beyond the rate at which they come back."""
+def _even_or_one_way(model: NoiseModel, shares: np.ndarray) -> float:
+    """The share of labels that go wrong evenly, or from one class to another and not back."""
     if not model.pairs.size:
-        return 0.0
-    rates = model.transition() / model.transition().sum(axis=1, keepdims=True)
-    return float(shares @ np.maximum(rates - rates.T, 0).sum(axis=1))
+        return 1.0
+    rates, others = model.transition() / model.transition().sum(axis=1, keepdims=True), ~np.eye(len(shares), dtype=bool)
+    even = np.median(np.minimum(rates, rates.T)[others]) * (len(shares) - 1)
+    return float(even + shares @ np.maximum(rates - rates.T, 0).sum(axis=1))
 
 
 def _beyond_chance(rate: float, given: np.ndarray) -> float:

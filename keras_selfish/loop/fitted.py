@@ -76,7 +76,7 @@ class Fitted:
         # No new row is of a support row's object.
         data = dataclasses.replace(at_largest(data) if self.model else data, groups=-1 - data.groups)
         if trains_network(data.labels.task, self.config):
-            backend.begin_run()
+            backend.require_settings()
         first_notes = self.super_epochs[0].members[0].notes.as_arrays()
         recipe = _recipe_type(data.labels.task, self.config, first_notes)(data, self.config, resources)
         outcomes: list[Outcome] = []
@@ -122,6 +122,8 @@ class Fitted:
         require_known_format(header["format"], path)
         config = configs.update(Config(), header["config"])
         preparation = Preparation.from_json(header["preparation"], within("encoder", arrays))
+        if trains_network(KINDS[preparation.kind].task, config):
+            backend.begin_run()
         first_notes = within(f"{header['super_epochs'][0][0]}/notes-0", arrays)
         notes_type = _recipe_type(KINDS[preparation.kind].task, config, first_notes).notes_type
 

@@ -25,7 +25,12 @@ from keras_selfish.runs.manifest import CONFIG, Manifest, Round
 from keras_selfish.settings import ADJUSTABLE, Config, DataSettings
 from keras_selfish.tasks.items.features import suits_core
 
-_NEWER_IN_RECIPES = ("maps.artefact_share", "maps.reject_sharp", "maps.e2l_must_gain", "data.trust_folders")
+# A later release has given these another value in a recipe.
+_NEWER_IN_RECIPES = (
+    "data.trust_folders", "train.optimizer", "train.learning_rate", "train.batch_size",
+    "maps.artefact_share", "maps.reject_sharp", "maps.e2l_must_gain", "maps.epoch_samples",
+    "maps.cross_fit", "maps.sharp_by_degree", "maps.injected_sources",
+)  # fmt: skip
 _MAY_CHANGE = {*ADJUSTABLE, "classes.caution"}  # another caution begins another round
 
 

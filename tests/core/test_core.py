@@ -9,11 +9,10 @@ from sklearn.datasets import make_circles
 from keras_selfish.core import e2l, intervals
 from keras_selfish.core import noise as noise_module
 from keras_selfish.core.calibration import fit_calibrator, fit_power
-from keras_selfish.core.floor import fit_floor
 from keras_selfish.core.forest import grow_forest
 from keras_selfish.core.frames import LEFT_OUT, OVERFITTED, OWN, SUPPORT, TRAINED, one_hot
 from keras_selfish.core.kernel import Geometry, fit_basis
-from keras_selfish.core.noise import fit_noise, stay_at
+from keras_selfish.core.noise import fit_noise
 from keras_selfish.core.primary import evolve, train_primary
 from keras_selfish.core.readings import fit_readings, odds_for_keeping
 from keras_selfish.core.ridge import Ridge
@@ -133,15 +132,19 @@ def noisy_scores(sharpness, matrix, rows=3000):
     """Scores that are the chances of the labels, as a good model's are. Also the labels, and the truth."""
     rng, classes = np.random.default_rng(0), len(matrix)
     belief = softmax(sharpness * rng.normal(size=(rows, classes)), axis=1)
-    truth, chances = draw(belief, rng), belief @ matrix + 0.04 * rng.normal(size=(rows, classes))
-    return (chances - chances.mean(axis=0))[:, None], draw(np.asarray(matrix)[truth], rng), truth
+    truth, chances = draw(belief, rng), belief @ matrix + 0.01 * rng.normal(size=(rows, classes))
+    scores = np.stack([chances, 0.25 * np.log(chances.clip(0.02))], axis=1)
+    return scores - scores.mean(axis=0), draw(np.asarray(matrix)[truth], rng), truth
 
 
 @pytest.mark.parametrize(("sharpness", "rate"), [(6, 0.2), (2, 0.2), (6, 0.05), (6, 0), (1, 0), (0, 0)])
-def test_the_floor_is_the_even_noise_and_not_the_overlap(sharpness, rate):
-    scores, given, _ = noisy_scores(sharpness, rate / 2 + (1 - 1.5 * rate) * np.eye(3))
-    found = 2 / (np.exp(fit_floor(scores, given).stay) + 2)
-    assert rate - 0.05 < found < rate + 0.03 and stay_at(found, 3) > 0
+def test_even_noise_is_repaired_nearly_as_by_its_true_model_and_overlap_is_not(sharpness, rate):
+    scores, given, truth = noisy_scores(sharpness, rate / 2 + (1 - 1.5 * rate) * np.eye(3))
+    belief = softmax(sharpness * np.random.default_rng(0).normal(size=(3000, 3)), axis=1)
+    best = np.mean((belief * np.where(one_hot(given, 3), 1 - rate, rate / 2)).argmax(axis=1) == truth)
+    readings = fit_readings(scores, given)
+    model = readings.bold if readings.boldness > 0.5 else readings.cautious
+    assert np.mean(model.posterior(scores, given).argmax(axis=1) == truth) > best - 0.02
 
 
 def test_bold_is_believed_for_one_way_flips_between_classes_that_lie_apart():
@@ -156,10 +159,8 @@ def test_bold_is_believed_for_one_way_flips_between_classes_that_lie_apart():
 
 def test_a_network_keeps_labels_as_far_as_the_readings_do():
     noisy, clean = (noisy_scores(s, rate / 2 + (1 - 1.5 * rate) * np.eye(3)) for s, rate in ((6, 0.3), (0.7, 0)))
-    assert (
-        odds_for_keeping(noisy[0][:, 0], noisy[1]).max() < 0.2
-        and odds_for_keeping(clean[0][:, 0], clean[1]).min() > 1.5
-    )
+    assert odds_for_keeping(noisy[0][:, 0], noisy[1], 0.3).max() < 0.5
+    assert odds_for_keeping(clean[0][:, 0], clean[1], 0.3).min() > 0.5
 
 
 @pytest.mark.parametrize("matrix_classes", [0, 128])

@@ -71,7 +71,7 @@ def test_only_new_images_are_decoded(tmp_path, monkeypatch):
     for row in range(30):
         Image.new("L", (8, 8) if row < 10 else (20, 20), row).save(tmp_path / f"{row}.png")
     begun(tmp_path / "run", data=table(range(10)))
-    decoded = counting(monkeypatch, images, "_decode")
+    decoded = counting(monkeypatch, images, "decode")
     opened = begun(tmp_path / "run", data=table(range(29, -1, -1)))
     assert sorted(decoded) == [f"{row}.png" for row in range(10, 30)]
     stored = opened.data_of(opened.rounds[-1]).x.stored[np.arange(30)]

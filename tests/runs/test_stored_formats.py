@@ -82,7 +82,11 @@ def test_a_stored_run_labels_new_rows(stored, telescope, name):
     telescope.save("a.fits", telescope.field([(8, 8)], (16, 16), 30))
     telescope.save("b.fits", telescope.field([], (16, 16)))
     telescope.table("science,template", "a.fits,b.fits")
-    result = load_run(run_in(stored, name)).predict(stored / ("blobs.npz" if name == "classes" else "catalog.csv")).to_frame()
+    result = (
+        load_run(run_in(stored, name))
+        .predict(stored / ("blobs.npz" if name == "classes" else "catalog.csv"))
+        .to_frame()
+    )
     if name == "classes":
         assert np.mean(result["label"].astype(int) == np.load(stored / "blobs.npz")["x"].argmax(axis=1)) > 0.95
     else:

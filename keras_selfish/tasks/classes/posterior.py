@@ -251,7 +251,7 @@ class PosteriorRecipe(ClassRecipe):
             **self.as_columns(self._variants(split, matrix, old if check.paired else old[:0])),
             memory=np.array(memory),
             allowance=np.array(0.0 if check.paired else allowance),  # pairs show E2L those errors themselves
-            caution=np.array(_KEEPING if untrained else 0.0 if len(gold[1]) else _caution(unseen, forgotten)),
+            caution=np.array(_KEEPING if untrained else 0.0 if len(gold[1]) else _caution(unseen, forgotten, matrix)),
             untrained=np.array(untrained),
             unfair_gold=np.array(not check.fair),
             gold_warning=np.array(check.warning) if check.warning else None,
@@ -297,14 +297,14 @@ class PosteriorRecipe(ClassRecipe):
         return variants
 
 
-def _caution(unseen: Labelled, forgotten: Labelled) -> np.ndarray:
+def _caution(unseen: Labelled, forgotten: Labelled, matrix: np.ndarray) -> np.ndarray:
     """Without gold, the same guard as on features against taking the model's own errors for noise."""
     probabilities, given = (np.concatenate(parts)[:_PROBE_ROWS] for parts in zip(unseen, forgotten, strict=True))
     if not len(given):
         return np.array(_KEEPING)
     logs = np.log(probabilities + _LOG_FLOOR)
     logs -= logs.mean(axis=1, keepdims=True)
-    return odds_for_keeping(logs / scale_of(logs), given)
+    return odds_for_keeping(logs / scale_of(logs), given, 1 - np.diag(matrix).mean())
 
 
 def _doubt(probabilities: np.ndarray, power: float) -> np.ndarray:
