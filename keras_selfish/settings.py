@@ -173,6 +173,7 @@ class MapSettings:
     cross_fit: bool = False  # whether each primary leaves its fold of the blank rows outside gold out of training
     sharp_by_degree: bool = False  # whether `reject_sharp` takes the more strength, the sharper a candidate is
     injected_sources: int = _within(0, 0, 10**6)  # a catalogue with fewer is filled up in training with injected ones
+    bounded_by_count: bool = False  # whether, without gold, the count of missed sources limits the accepted list
     injections: int = _within(0, 0, 100_000)  # that measure the completeness by S/N
     veto_table: str = ""  # of known variables and asteroids
     veto_arcsec: float = _within(2.0, 0, 3600)

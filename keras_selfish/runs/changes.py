@@ -29,7 +29,7 @@ from keras_selfish.tasks.items.features import suits_core
 _NEWER_IN_RECIPES = (
     "data.trust_folders", "train.optimizer", "train.learning_rate", "train.batch_size",
     "maps.artefact_share", "maps.reject_sharp", "maps.e2l_must_gain", "maps.epoch_samples",
-    "maps.cross_fit", "maps.sharp_by_degree", "maps.injected_sources",
+    "maps.cross_fit", "maps.sharp_by_degree", "maps.injected_sources", "maps.bounded_by_count",
 )  # fmt: skip
 _MAY_CHANGE = {*ADJUSTABLE, "classes.caution"}  # another caution begins another round
 

@@ -49,8 +49,8 @@ class Sources(Objects):
             data.labels.has_catalogue,
             data.labels.synthetic_gold,
         )
-        # Swapped pairs show too few false candidates, so weak ones score too well. Older recipes keep their lists.
-        self.bounded_by_count = bool(self.synthetic_gold) and settings.cross_fit
+        # Swapped pairs show too few false candidates, so weak ones score too well.
+        self.bounded_by_count = bool(self.synthetic_gold) and settings.bounded_by_count
         usual = seeing or Seeing()
         self._fit = functools.cache(lambda row, place: measuring.measure(data, row, place, usual))
         self._flux = functools.cache(

@@ -1,6 +1,7 @@
 """From E2L's heat maps to files, warnings and figures. The maps are drawn here, so the right answers are known."""
 
 import csv
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -139,3 +140,12 @@ def test_gold_must_hold_a_source(catalogue):
 )
 def test_a_full_gallery_shows_the_best_and_those_around_the_threshold(candidates, accepted, expected):
     assert gallery_places(candidates, accepted, room=4) == expected
+
+
+@pytest.mark.parametrize(("bounded", "accepted"), [(False, 15), (True, 10)])
+def test_a_bounded_list_is_no_longer_than_the_missed_sources_can_keep_pure(catalogue, monkeypatch, bounded, accepted):
+    search = finish(catalogue, [[A], []] * 20)[0].search
+    scores = search.calibration.scores
+    search.objects.bounded_by_count = bounded
+    monkeypatch.setattr(search, "calibration", SimpleNamespace(scores=scores, missed=np.array([6.0, 3.0])))
+    assert search.found.accepted.sum() == accepted
