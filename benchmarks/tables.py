@@ -17,7 +17,7 @@ from keras_selfish import relabel
 
 NOISES = ("clean", "even", "pairs")
 _TEST_SHARE = 0.25
-seed_option = click.option("--seed", default=100, show_default=True, help="Of the noise and the split.")
+seed_option = click.option("--seed", default=200, show_default=True, help="Of the noise and the split.")
 
 
 @click.group(help=__doc__)

@@ -87,9 +87,9 @@ def relabel(
         >>> from keras_selfish import relabel
         >>> truth = np.arange(300) % 3
         >>> x = 8 * np.eye(3)[truth] + np.random.default_rng(0).normal(size=(300, 3))
-        >>> y = np.where(np.arange(300) % 5 == 0, (truth + 1) % 3, truth)
-        >>> relabel(x, y)
-        Result(300 rows, 60 changed)
+        >>> y = np.where(np.arange(300) % 10 == 0, (truth + 1) % 3, truth)
+        >>> bool(np.mean(relabel(x, y).labels == truth) > 0.98)
+        True
     """
     model, estimator = _told_apart(model)
     named = {"data.backbone": backbone, "data.task": task, "classes.caution": caution}

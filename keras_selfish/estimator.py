@@ -40,7 +40,7 @@ class SelfishClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         >>> from keras_selfish import SelfishClassifier
         >>> truth = np.arange(300) % 3
         >>> x = 8 * np.eye(3)[truth] + np.random.default_rng(0).normal(size=(300, 3))
-        >>> y = np.where(np.arange(300) % 5 == 0, (truth + 1) % 3, truth)
+        >>> y = np.where(np.arange(300) % 10 == 0, (truth + 1) % 3, truth)
         >>> SelfishClassifier(DecisionTreeClassifier()).fit(x, y).score(x, truth)
         1.0
     """

@@ -60,7 +60,8 @@ def fit_readings(scores: np.ndarray, given: np.ndarray, content: float = 0.0, se
     # In a table, two classes that get each other's labels alike are more likely to overlap than to have been swapped.
     unlike_overlap = min(bold_rate, _even_or_one_way(bold, belief.mean(axis=0)))
     further = max(0.0, content * bold_rate + (1 - content) * unlike_overlap - cautious_rate)
-    clarity = separation * further / (further + 1 - separation + 1e-9) * _beyond_chance(bold_rate, given)
+    clarity = separation * further / (further + 1 - separation + 1e-9)
+    clarity *= min(_beyond_chance(bold_rate, given), content + (1 - content) * _mostly_right(bold))
     if classes > 2 and (most := min(1, 4 * content) * float(np.interp(separation, *_MOST_LIKENESS))):
         bold = fit_noise(own, given, by_pair=True, most_likeness=most, start=bold)
     bold = replace(bold, weights=np.pad(bold.weights, (0, depth - own.shape[1])))
@@ -87,6 +88,14 @@ def _even_or_one_way(model: NoiseModel, shares: np.ndarray) -> float:
     rates, others = model.transition() / model.transition().sum(axis=1, keepdims=True), ~np.eye(len(shares), dtype=bool)
     even = np.median(np.minimum(rates, rates.T)[others]) * (len(shares) - 1)
     return float(even + shares @ np.maximum(rates - rates.T, 0).sum(axis=1))
+
+
+def _mostly_right(model: NoiseModel) -> float:
+    """Falls to 0 where some class would get another's label as often as its own, as a real minority seems to."""
+    if not model.pairs.size:
+        return 1.0
+    relative = model.transition() / np.diag(model.transition())[:, None] - np.eye(len(model.pairs))
+    return float(max(0, 1 - relative.max() ** 4))
 
 
 def _beyond_chance(rate: float, given: np.ndarray) -> float:

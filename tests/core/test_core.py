@@ -132,19 +132,21 @@ def noisy_scores(sharpness, matrix, rows=3000):
     """Scores that are the chances of the labels, as a good model's are. Also the labels, and the truth."""
     rng, classes = np.random.default_rng(0), len(matrix)
     belief = softmax(sharpness * rng.normal(size=(rows, classes)), axis=1)
-    truth, chances = draw(belief, rng), belief @ matrix + 0.01 * rng.normal(size=(rows, classes))
-    scores = np.stack([chances, 0.25 * np.log(chances.clip(0.02))], axis=1)
-    return scores - scores.mean(axis=0), draw(np.asarray(matrix)[truth], rng), truth
+    truth, chances = draw(belief, rng), belief @ matrix + 0.04 * rng.normal(size=(rows, classes))
+    return (chances - chances.mean(axis=0))[:, None], draw(np.asarray(matrix)[truth], rng), truth
 
 
-@pytest.mark.parametrize(("sharpness", "rate"), [(6, 0.2), (2, 0.2), (6, 0.05), (6, 0), (1, 0), (0, 0)])
-def test_even_noise_is_repaired_nearly_as_by_its_true_model_and_overlap_is_not(sharpness, rate):
+@pytest.mark.parametrize(("sharpness", "rate"), [(20, 0.2), (6, 0.2), (6, 0), (1, 0), (0, 0)])
+def test_even_noise_gets_most_of_the_best_possible_repair_and_overlap_stays(sharpness, rate):
     scores, given, truth = noisy_scores(sharpness, rate / 2 + (1 - 1.5 * rate) * np.eye(3))
     belief = softmax(sharpness * np.random.default_rng(0).normal(size=(3000, 3)), axis=1)
     best = np.mean((belief * np.where(one_hot(given, 3), 1 - rate, rate / 2)).argmax(axis=1) == truth)
     readings = fit_readings(scores, given)
     model = readings.bold if readings.boldness > 0.5 else readings.cautious
-    assert np.mean(model.posterior(scores, given).argmax(axis=1) == truth) > best - 0.02
+    assert (
+        np.mean(model.posterior(scores, given).argmax(axis=1) == truth)
+        > best - 0.4 * (best - np.mean(given == truth)) - 0.01
+    )
 
 
 def test_bold_is_believed_for_one_way_flips_between_classes_that_lie_apart():

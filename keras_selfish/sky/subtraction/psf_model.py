@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from keras_selfish.sky.subtraction import surfaces
-from keras_selfish.sky.subtraction.psf import NARROWEST, REACH, USUAL_BETA, Psf
+from keras_selfish.sky.subtraction.psf import NARROWEST, REACH, USUAL_BETA
 
 WIDEST = 20.0  # FWHM in pixels
 # How far each number of a shape differs between sources, for each unit by which their widths do.
@@ -40,12 +40,6 @@ class PsfModel:
         radii = np.linspace(0, math.exp(self.factors[0, 0]), 50)
         profile = _profile(bounded(self.factors[:1]), np.square(radii / radii[-1]))[0].ravel()
         return 2 * float(np.interp(-0.5, -profile / profile[0], radii))
-
-    @property
-    def moffat(self) -> Psf:
-        """Roughly the same, as one profile."""
-        _, inverse_beta, halo, first, second = bounded(self.factors[0])[:5].tolist()
-        return Psf(self.fwhm, 1 / min(0.5, inverse_beta + max(0, halo) / 2), (first, second), self.stars)
 
     def shapes(self, positions: np.ndarray) -> np.ndarray:
         return bounded(surfaces.terms(positions, self.frame) @ self.factors)

@@ -144,7 +144,7 @@ def test_a_full_gallery_shows_the_best_and_those_around_the_threshold(candidates
 
 @pytest.mark.parametrize(("bounded", "accepted"), [(False, 15), (True, 10)])
 def test_a_bounded_list_is_no_longer_than_the_missed_sources_can_keep_pure(catalogue, monkeypatch, bounded, accepted):
-    search = finish(catalogue, [[A], []] * 20)[0].search
+    search = finish(catalogue, [[A], []] * 20)[0].ours
     scores = search.calibration.scores
     search.objects.bounded_by_count = bounded
     monkeypatch.setattr(search, "calibration", SimpleNamespace(scores=scores, missed=np.array([6.0, 3.0])))
