@@ -22,5 +22,5 @@ $(VENV)/installed: setup.cfg
 
 $(VENV)/installed-for-tests: setup.cfg
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable '.[test]'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[test]'
 	touch $(VENV)/installed $@

@@ -24,6 +24,13 @@ def embedding_cache(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("KERAS_SELFISH_CACHE", str(tmp_path_factory.getbasetemp() / "cache"))
 
 
+@pytest.fixture(autouse=True)
+def without_plots(request, monkeypatch):
+    """They take a second for each run. The tests of the report's files and the tutorials draw them."""
+    if request.path.name not in ("test_write.py", "test_tutorials.py", "test_released.py"):
+        monkeypatch.setattr("keras_selfish.report.write.write_plots", lambda *_: [])
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     folder = Path(os.environ.get("KERAS_SELFISH_DATA", Path(__file__).parents[2] / "shared" / "data"))

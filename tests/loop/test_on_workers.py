@@ -16,6 +16,7 @@ def classes(folder):
 def transients(folder):
     catalog = simulate(folder / "sky", SkySettings(rows=48, size=16, gold_share=0.4, seed=200))
     settings = ["model.width=4", "gold.folds=1", "gold.held_share=0.5", "train.learning_rate=0.02", "e2l.epochs=1"]
+    settings += ["maps.injected_sources=0", "maps.injections=0"]
     return "discoveries.csv", ["--data", catalog, *(text for setting in settings for text in ("--set", setting))]
 
 

@@ -24,11 +24,6 @@ from keras_selfish.sky.simulation.simulate import SkySettings, simulate
 PETS = np.array(["cat", "dog", "owl"])
 
 
-@pytest.fixture(autouse=True)
-def without_plots(monkeypatch):
-    monkeypatch.setattr("keras_selfish.report.write.write_plots", lambda *_: [])
-
-
 @pytest.fixture
 def live(open_page, servers):
     return lambda folder: open_page(servers.enter_context(serving(open_folder(folder))))

@@ -44,7 +44,6 @@ def first_run(tmp_path_factory):
 @pytest.fixture
 def folder(first_run, tmp_path, monkeypatch):
     """A run that has trained on three verdicts."""
-    monkeypatch.setattr("keras_selfish.report.write.write_plots", lambda *_: [])
     return shutil.copytree(first_run, tmp_path / "run")
 
 
