@@ -99,7 +99,7 @@ def table(out: Path, seed: int) -> None:
 
 
 def downstream_scores(x: pd.DataFrame, truth: np.ndarray, noise: str, seed: int) -> list[float]:
-    test, numbers = np.random.default_rng(seed).random(len(x)) < _TEST_SHARE, as_numbers(x)
+    test, numbers = np.random.default_rng(seed + 1).random(len(x)) < _TEST_SHARE, as_numbers(x)
     given, scores = noised(truth, noise, seed)[~test], []
     for labels in (given, relabel(x[~test], given).labels):
         answers = HistGradientBoostingClassifier(max_iter=50).fit(numbers[~test], labels).predict(numbers[test])
