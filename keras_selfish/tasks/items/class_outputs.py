@@ -49,7 +49,7 @@ class ItemClassOutputs(ClassOutputs):
         found, counts = super().describe(), {flag: len(rows) for flag, rows in self.flags.items()}
         sentences, metrics = [*found.sentences, *self.troubles.sentences(self.flags)], found.metrics | {"flags": counts}
         if channel := self._channel:
-            boldness, checked = float(self.outcome.e2l()["boldness"]), self.data.gold.any() or bool(channel.verdicts)
+            boldness, checked = float(self.outcome.e2l()["boldness"]), bool(self.data.gold.any() or channel.verdicts)
             sentence, metrics["reading"] = describe_reading(
                 channel.readings, channel.dispute, boldness, self.config.classes.caution, checked
             )

@@ -103,7 +103,8 @@ def _labels_of(data: Dataset) -> np.ndarray:
 
 
 def _known(labels: np.ndarray) -> np.ndarray:
-    return ~np.isnan(labels) if labels.dtype.kind == "f" else (labels.reshape(len(labels), -1) >= 0).all(axis=1)
+    known = ~np.isnan(labels) if labels.dtype.kind == "f" else labels >= 0
+    return known if known.ndim == 1 else known[:, 0]
 
 
 def _width(data: Dataset) -> int:
