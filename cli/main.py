@@ -1,6 +1,7 @@
 """The `keras-selfish` command."""
 
 import errno
+import gc
 import importlib
 import logging
 from typing import Any
@@ -68,6 +69,7 @@ class _Commands(click.Group):
     def main(self, args: Any = None, *others: Any, **options: Any) -> Any:
         if args is None:  # the process is our own
             memory.watch()
+            gc.set_threshold(100_000, 50, 100)  # importing makes many objects, and each collection visits them all
         return super().main(args, *others, **options)
 
     def invoke(self, ctx: click.Context) -> Any:

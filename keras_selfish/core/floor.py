@@ -19,6 +19,7 @@ _QUANTILE = 0.42  # of the rate's posterior: too low a rate repairs less, but to
 _SKILL_BY_CHANCE = 8  # of log likelihood, above that of the classes' shares alone
 _SURELY = 0.05  # the quantile of a class's own floor that is taken for real
 _LIKELIHOOD_WEIGHT = 0.6  # beside the counts: it rests on the shape of a softmax, which is only roughly right
+_HOPELESS = 100  # log likelihood below the best, at which higher rates are not tried
 _LEAST_ROWS = 30
 _DRAWS = -np.log((np.arange(16) + 0.5) / 16)[:, None, None]  # of an exponential distribution
 
@@ -28,9 +29,13 @@ def fit_floor(scores: np.ndarray, given: np.ndarray) -> NoiseModel:
     count, _, classes = scores.shape
     tried = _RATES[_MOST_RATE * (classes - 1) / classes > _RATES]
     models: list[NoiseModel] = []
-    for rate in tried:
+    likelihoods = np.zeros(len(tried))
+    for at, rate in enumerate(tried):
         models.append(fit_noise(scores, given, rate=rate, start=models[-1] if models else None))
-    likelihoods = np.array([model.log_likelihood(scores, given) for model in models])
+        likelihoods[at:] = models[-1].log_likelihood(scores, given)
+        if likelihoods[at] < likelihoods.max() - _HOPELESS:
+            likelihoods[at + 1 :] -= 10 * _HOPELESS
+            break
     order = np.argsort(models[likelihoods.argmax()].belief(scores), axis=0)
     labels, rows = one_hot(given, classes), min(count, max(_LEAST_ROWS, count // (12 if classes < 4 else 6)))
     least, most = (np.take_along_axis(labels, part, axis=0).sum(axis=0) for part in (order[:rows], order[-rows:]))
@@ -45,7 +50,7 @@ def fit_floor(scores: np.ndarray, given: np.ndarray) -> NoiseModel:
     # Where the features say nothing, a rare label is no more suspect than a common one.
     skill = likelihoods.max() - xlogy(labels.sum(axis=0), labels.mean(axis=0)).sum()
     rate = max(tried[0], rate * expit((skill - _SKILL_BY_CHANCE) / 2))
-    model = fit_noise(scores, given, rate=rate, start=models[np.abs(tried - rate).argmin()])
+    model = fit_noise(scores, given, rate=rate, start=models[np.abs(tried[: len(models)] - rate).argmin()])
     # What a class has above the floor is real, also where the model cannot see it.
     expected = rate / (classes - 1) + np.exp(np.take_along_axis(model.belief(scores), order[:rows], axis=0)).mean(
         axis=0
