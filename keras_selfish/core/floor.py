@@ -39,11 +39,13 @@ def fit_floor(scores: np.ndarray, given: np.ndarray) -> NoiseModel:
     order = np.argsort(models[likelihoods.argmax()].belief(scores), axis=0)
     labels, rows = one_hot(given, classes), min(count, max(_LEAST_ROWS, count // (12 if classes < 4 else 6)))
     least, most = (np.take_along_axis(labels, part, axis=0).sum(axis=0) for part in (order[:rows], order[-rows:]))
-    if_clean = np.exp(np.take_along_axis(models[0].belief(scores), order[:rows], axis=0)).mean(axis=0)
+
+    def at_floor(model: NoiseModel) -> np.ndarray:
+        return np.exp(np.take_along_axis(model.belief(scores), order[:rows], axis=0)).mean(axis=0)
+
     rates = np.linspace(tried[0], tried[-1], 200)
-    logs = _LIKELIHOOD_WEIGHT * np.interp(rates, tried, likelihoods) + _log_likelihood_of_floors(
-        rates, rows, least, most, if_clean
-    )
+    logs = _LIKELIHOOD_WEIGHT * np.interp(rates, tried, likelihoods)
+    logs += _log_likelihood_of_floors(rates, rows, least, most, at_floor(models[0]))
     posterior = np.exp(logs - logs.max())
     posterior[0] *= 1 + len(rates) * _CLEAN / (1 - _CLEAN)
     rate = np.interp(_QUANTILE, posterior.cumsum() / posterior.sum(), rates)
@@ -52,9 +54,7 @@ def fit_floor(scores: np.ndarray, given: np.ndarray) -> NoiseModel:
     rate = max(tried[0], rate * expit((skill - _SKILL_BY_CHANCE) / 2))
     model = fit_noise(scores, given, rate=rate, start=models[np.abs(tried[: len(models)] - rate).argmin()])
     # What a class has above the floor is real, also where the model cannot see it.
-    expected = rate / (classes - 1) + np.exp(np.take_along_axis(model.belief(scores), order[:rows], axis=0)).mean(
-        axis=0
-    )
+    expected = rate / (classes - 1) + at_floor(model)
     anywhere = np.maximum(betaincinv(least + 0.01, rows - least + 1, _SURELY) - expected, 0)
     return replace(model, anywhere=anywhere / max(1, 2 * anywhere.sum()))
 
