@@ -7,9 +7,8 @@ BIN := $(VENV)/bin
 demo: $(VENV)/installed
 	$(BIN)/keras-selfish demo
 
-# A third worker uses the time in which the others wait for a browser or for Ray.
 test: $(VENV)/installed-for-tests
-	$(BIN)/python -m pytest -n 3 --dist worksteal
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: $(VENV)/installed-for-tests
 	$(BIN)/ruff check .
