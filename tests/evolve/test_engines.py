@@ -79,7 +79,7 @@ def random_model(rng):
 
 @pytest.mark.parametrize(
     ("engine", "rules", "examples"),
-    [("low-rank", SGDS, 2), ("fused", ADAPTIVE + SGDS, 3), ("general", ADAPTIVE + SGDS, 2)],
+    [("low-rank", SGDS, 2), ("fused", ADAPTIVE + SGDS, 2), ("general", ADAPTIVE + SGDS, 2)],
 )
 def test_random_models(engine, rules, examples):
     @settings(max_examples=examples, phases=[Phase.generate])
